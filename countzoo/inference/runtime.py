@@ -1,0 +1,36 @@
+"""Precision and seeds, set per call so that the user's JAX settings stay as they are."""
+
+import functools
+import secrets
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from countzoo.errors import check_whole
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run `function` in double precision. The setting is per thread, so workers need it too."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one that the result can record."""
+    return secrets.randbits(31) if seed is None else check_whole("seed", seed, least=0)
+
+
+def keys(seed: int, n: int, stream: int = 0) -> np.ndarray:
+    """`n` raw JAX keys, made without a compilation. Key b depends on `seed`, `stream` and b alone."""
+    base = np.random.SeedSequence([seed, stream]).generate_state(2)
+    return np.stack([np.full(n, base[0]), base[1] + np.arange(n, dtype=np.uint32)], axis=1)

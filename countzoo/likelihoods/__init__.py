@@ -1,0 +1,10 @@
+"""NumPyro distributions for use in any program. NumPyro loads when one is first used."""
+
+from countzoo._lazy import lazy_exports
+
+_HOMES = {
+    "AR1": "ar1",
+    "SAR": "sar",
+}
+__all__ = list(_HOMES)
+__getattr__ = lazy_exports(__name__, _HOMES)

@@ -1,0 +1,1 @@
+"""Labelled results, their scores and their files."""
