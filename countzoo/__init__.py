@@ -9,9 +9,15 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AreaPoisson": "models.area.model",
+    "CompositeLink": "models.composite.model",
+    "CountARMA": "models.arma.model",
+    "Synthesis": "models.synthesis.model",
+    "ZeroInflatedGamma": "models.gamma.model",
+    "export_table": "results.export",
     "load": "models.loading",
     "load_example": "data.examples",
     "read_table": "data.reader",
+    "report": "plots.report",
 }
 __all__ = ["FitWarning", "InputError", "__version__"]
 __all__ += list(_HOMES)
@@ -20,7 +26,13 @@ if TYPE_CHECKING:
     from countzoo.data.examples import load_example as load_example
     from countzoo.data.reader import read_table as read_table
     from countzoo.models.area.model import AreaPoisson as AreaPoisson
+    from countzoo.models.arma.model import CountARMA as CountARMA
+    from countzoo.models.composite.model import CompositeLink as CompositeLink
+    from countzoo.models.gamma.model import ZeroInflatedGamma as ZeroInflatedGamma
     from countzoo.models.loading import load as load
+    from countzoo.models.synthesis.model import Synthesis as Synthesis
+    from countzoo.plots.report import report as report
+    from countzoo.results.export import export_table as export_table
 else:
     __getattr__ = lazy_exports(__name__, _HOMES)
 

@@ -1,0 +1,5 @@
+import sys
+
+from countzoo.cli import main
+
+sys.exit(main())

@@ -1,0 +1,133 @@
+"""The steps that every family's command shares: prepare, compute, print and write."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from countzoo.cli.options import Running
+from countzoo.errors import InputError
+
+_RESULT_FILES = ("params.csv", "predictions.csv", "result.countzoo", "report.html")
+
+
+def prepare(running: Running) -> None:
+    """Refuse what would fail only after the work, and turn on the compilation cache."""
+    out = running.out
+    if out is not None:
+        if out.exists() and not out.is_dir():
+            raise InputError(f"--out {out} is a file. Name a folder.")
+        if not running.overwrite and any((out / name).exists() for name in _RESULT_FILES):
+            raise InputError(f"{out} already holds results. Choose another --out, or add --overwrite.")
+        nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise InputError(f"Cannot write to {out}. Choose another --out.")
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(home / "countzoo" / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@contextmanager
+def long_run(running: Running, stage: str) -> Iterator[dict[str, Any]]:
+    """The `seed`, `checkpoint` and `executor` arguments for one stage, such as "bootstrap"."""
+    checkpoint = None if running.checkpoint is None else running.checkpoint / f"{stage}.npz"
+    arguments: dict[str, Any] = {"seed": running.seed, "checkpoint": checkpoint}
+    if running.scheduler is None:
+        yield arguments
+        return
+    try:
+        from distributed import Client
+
+        client = Client(running.scheduler, set_as_default=False, timeout=10)
+    except ImportError:
+        raise InputError('--scheduler needs Dask. Install countzoo with its "dask" extra.') from None
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at {running.scheduler}. Check the address.") from None
+    with client:
+        yield arguments | {"executor": client}
+
+
+def analyse(
+    model: Any,
+    running: Running,
+    method: str | None = None,
+    *,
+    geometry: Any = None,
+    predicting: Mapping[str, Any] | None = None,
+    tables: Callable[[Any], Mapping[str, Any]] = lambda result: {},
+) -> int:
+    """Fit, bootstrap or sample as asked, publish the results, and give the exit status.
+
+    `predicting` holds arguments for the fit's `predict` and `bootstrap`. `tables(result)` gives further
+    tables to write, by file name without its ending.
+    """
+    status, prefix, predicting = 0, "", predicting or {}
+    if running.bootstrap is not None or not running.sample:
+        result = fit = model.fit() if method is None else model.fit(method)
+        status = 0 if fit.status.usable else 1
+        if running.bootstrap is not None and fit.status.usable:
+            with long_run(running, "bootstrap") as arguments:
+                result, predicting = fit.bootstrap(running.bootstrap, **predicting, **arguments), {}
+        publish(
+            result, running, geometry, lambda: {"predictions": result.predict(**predicting), **tables(result)}
+        )
+        prefix = "posterior_"
+    if running.sample:
+        chosen = {name: getattr(running, name) for name in ("draws", "warmup", "chains", "sampler")}
+        with long_run(running, "sample") as arguments:
+            posterior = model.sample(
+                **{name: value for name, value in chosen.items() if value is not None}, **arguments
+            )
+        publish(
+            posterior,
+            running,
+            geometry,
+            lambda: {"predictions": posterior.predict(), **tables(posterior)},
+            prefix,
+        )
+    return status
+
+
+def publish(
+    result: Any, running: Running, geometry: Any, tables: Callable[[], Mapping[str, Any]], prefix: str = ""
+) -> None:
+    """Print the summary and, with --out, write it beside the result, `tables()`, figures and report."""
+    summary = result.summary()
+    print(summary, end="\n\n", flush=True)
+    if running.out is None:
+        return
+    from countzoo.inference.status import Status
+    from countzoo.results.export import export_table
+
+    # The result goes first, so that nothing computed is lost if a later step fails.
+    result.save(running.out / f"{prefix}result.countzoo")
+    export_table(summary, running.out / f"{prefix}params.csv")
+    if getattr(result, "status", None) is Status.NON_FINITE:
+        return
+    named = tables()
+    for name, table in named.items():
+        export_table(table, running.out / f"{prefix}{name}.csv")
+    if running.xlsx:
+        for name, table in {"params": summary, **named}.items():
+            export_table(table, running.out / f"{prefix}{name}.xlsx")
+    _write_report(result, named["predictions"], geometry, running.out, prefix)
+    print(f"Written to {running.out}: open {prefix}report.html.")
+
+
+def _write_report(result: Any, predictions: Any, geometry: Any, out: Path, prefix: str) -> None:
+    from countzoo.data.atomic import atomic_file
+    from countzoo.plots.canvas import Figure
+    from countzoo.plots.report import report_sections, write_page
+
+    sections = report_sections(result, geometry)
+    write_page(result, sections, predictions, out / f"{prefix}report.html")
+    for section in sections:
+        if isinstance(section.content, Figure):
+            name = re.sub(r"\W+", "_", section.heading.lower()).strip("_")
+            with atomic_file(out / f"{prefix}{name}.png") as file:
+                file.write(section.content.png())

@@ -1,0 +1,176 @@
+"""Formulas to centred and scaled design matrices."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+
+from countzoo.data.ids import id_text, locate_ids
+from countzoo.data.table import Table
+from countzoo.data.transforms import NUMPY_NAMES, columns_used
+from countzoo.errors import InputError, listing
+
+MAX_COLUMNS = 500
+
+
+class Formula:
+    """A checked formula: `response ~ terms`, or `~ terms` with `response=False`.
+
+    `functions` are a family's own transforms, allowed beside the listed ones.
+    """
+
+    def __init__(
+        self, text: str, *, response: bool = True, functions: Mapping[str, Callable[..., Any]] | None = None
+    ) -> None:
+        self.text = text
+        self.context = {name: getattr(np, name) for name in NUMPY_NAMES} | dict(functions or {})
+        example = "'count ~ x + z'" if response else "'~ x + z'"
+        if not isinstance(text, str) or "|" in text:
+            raise InputError(
+                f"The formula {text!r} should look like {example}. Random effects and a zero part "
+                "have arguments of their own, so it needs no '|'."
+            )
+        try:
+            parsed: Any = formulaic.Formula(text)
+        except (FormulaicError, SyntaxError) as error:
+            raise InputError(
+                f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} It should look like "
+                f"{example}, with names that contain spaces between backticks."
+            ) from None
+        left = [factor for term in getattr(parsed, "lhs", ()) for factor in term.factors]
+        if [factor.eval_method.value for factor in left] != ["lookup"] * response:
+            need = "one column, untransformed," if response else "nothing"
+            raise InputError(f"The formula {text!r} needs {need} left of the '~', as in {example}.")
+        self.response: str = left[0].expr if response else ""
+        self.terms = getattr(parsed, "rhs", parsed)
+        self._categories: dict[str, bool] = {}
+        for factor in (factor for term in self.terms for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                self._categories.setdefault(factor.expr, False)
+            elif factor.eval_method.value == "python":
+                self._categories |= columns_used(factor.expr, tuple(functions or ()))
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the right-hand side reads."""
+        return list(self._categories)
+
+    def covariates(self, table: Table) -> pd.DataFrame:
+        """Each of `columns` as numbers or as a category."""
+        table.require(self.columns)
+        columns = {name: _covariate(table, name, declared) for name, declared in self._categories.items()}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+
+def _covariate(table: Table, name: str, declared: bool) -> Any:
+    column = table.column(name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    if column.dtype.kind in "iufb":
+        numbers = table.numbers(name)
+        return column.to_numpy() if declared else numbers
+    if not declared and (
+        column.dtype.kind in "mM" or column.astype("str").str.fullmatch(_NUMERAL).mean() > 0.5
+    ):
+        try:
+            return table.numbers(name)
+        except InputError as error:
+            raise InputError(f"{error} If the column is a category, write C({name}).") from None
+    return pd.Categorical(id_text(column))
+
+
+_NUMERAL = r"\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*%?"
+
+
+class Design:
+    """A formula's columns on the inner scale: centred, if there is an intercept, and of unit size.
+
+    The scale comes from the `observed` rows, which must also identify every coefficient.
+    `to_user @ inner` gives coefficients in the user's units.
+    """
+
+    def __init__(self, formula: Formula, table: Table, observed: np.ndarray, prefix: str = "") -> None:
+        self.formula = formula
+        covariates = formula.covariates(table)
+        self._levels = {
+            name: column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column.unique()
+            for name, column in covariates.items()
+            if isinstance(column.dtype, pd.CategoricalDtype) or formula._categories[name]
+        }
+        self._types = covariates.dtypes
+        for name, levels in self._levels.items():
+            if len(levels) > MAX_COLUMNS:
+                raise InputError(
+                    f"Column {name!r} has {len(levels)} categories, and a formula may give at most "
+                    f"{MAX_COLUMNS} coefficients. Merge categories, or model them as a random effect."
+                )
+        self._spec: Any = formula.terms
+        raw, self._spec = self._evaluate(covariates, table)
+        columns = list(self._spec.column_names)
+        if not 0 < len(columns) <= MAX_COLUMNS:
+            raise InputError(f"The formula gives {len(columns)} coefficients; it needs 1 to {MAX_COLUMNS}.")
+        self.names = [prefix + column for column in columns]
+        self.intercept = columns.index("Intercept") if "Intercept" in columns else None
+
+        seen = raw[observed]
+        self.centre = np.zeros(len(columns)) if self.intercept is None else seen.mean(axis=0)
+        if self.intercept is not None:
+            self.centre[self.intercept] = 0.0
+        self.scale = np.sqrt(np.mean((seen - self.centre) ** 2, axis=0))
+        self._require_identified(seen)
+        self.matrix = (raw - self.centre) / self.scale
+        self.to_user = np.diag(1 / self.scale)
+        if self.intercept is not None:
+            self.to_user[self.intercept] -= self.centre / self.scale
+
+    def rows(self, table: Table) -> np.ndarray:
+        """The inner matrix for other rows, with the categories, knots and scales of the fitted data."""
+        table.require(self.formula.columns)
+        covariates = pd.DataFrame(index=pd.RangeIndex(len(table)))
+        for name in self.formula.columns:
+            if name not in self._levels:
+                covariates[name] = table.numbers(name)
+                continue
+            levels = self._levels[name]
+            codes = locate_ids(table.column(name), levels, f"category of {name!r}")
+            remedy = f"The fitted data have only {listing(levels, 12)}; use one of them, or refit."
+            table.refuse(codes < 0, name, "has an unseen category", remedy)
+            covariates[name] = pd.Series(np.asarray(levels)[codes]).astype(self._types[name])
+        return (self._evaluate(covariates, table)[0] - self.centre) / self.scale
+
+    def _evaluate(self, covariates: pd.DataFrame, table: Table) -> tuple[np.ndarray, Any]:
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", DeprecationWarning)
+                spec = formulaic.ModelSpec.from_spec(self._spec, na_action="ignore", output="numpy")
+                matrix: Any = spec.get_model_matrix(covariates, context=self.formula.context)
+        except (FormulaicError, ValueError, TypeError) as error:
+            raise InputError(f"The formula {self.formula.text!r} cannot be evaluated: {error}") from None
+        values = np.asarray(matrix, dtype=float)
+        for name, column in zip(matrix.model_spec.column_names, values.T, strict=True):
+            if not np.isfinite(column).all():
+                raise InputError(
+                    f"The term {name!r} is not finite in {table.rows(~np.isfinite(column))}. "
+                    "Change the transform (log1p allows zeros) or the values."
+                )
+        return values, matrix.model_spec
+
+    def _require_identified(self, seen: np.ndarray) -> None:
+        names = np.array(self.names)
+        flat = self.scale <= 1e-12 * np.abs(self.centre)
+        if flat.any():
+            raise InputError(
+                f"The term {listing(names[flat])} does not vary over the rows that inform it, so its "
+                "coefficient cannot be estimated. Remove it from the formula."
+            )
+        if len(seen) < len(names):
+            raise InputError(f"{len(seen)} rows cannot identify {len(names)} coefficients. Use fewer terms.")
+        triangle = np.linalg.qr((seen - self.centre) / self.scale, mode="r")
+        _, sizes, directions = np.linalg.svd(triangle)
+        tied = np.abs(directions[sizes < 1e-7 * sizes[0]]).max(axis=0, initial=0) > 1e-5
+        if tied.any():
+            raise InputError(f"The terms {listing(names[tied], 12)} are collinear. Remove one of them.")

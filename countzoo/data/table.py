@@ -1,0 +1,190 @@
+"""A user's table with checked access to its columns."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.ids import id_text
+from countzoo.errors import InputError, check_choice, listing, suggestion
+
+TableLike = Any
+"""A pandas or Polars frame, or the path of a file that `read_table` reads."""
+
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|totale|totaal|totales)\b.*|sum|summe|suma|gesamt|insgesamt|overall|all"
+    r"|all (areas|regions|counties|districts|units)|.*\btotal",
+    re.IGNORECASE,
+)
+
+
+def fold_name(name: Any) -> str:
+    """A column name without differences of case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
+
+
+def find_column(columns: Iterable[Any], name: str) -> Any:
+    """The column called `name`, else the only one that differs in case or spacing, else None."""
+    columns = list(columns)
+    matches = [column for column in columns if column == name] or [
+        column for column in columns if fold_name(column) == fold_name(name)
+    ]
+    if len(matches) > 1:
+        raise InputError(f"Several columns could be {name!r}: {listing(matches)}. Rename all but one.")
+    return matches[0] if matches else None
+
+
+def as_frame(data: TableLike, text: Sequence[str] = ()) -> pd.DataFrame:
+    """Any accepted table as a pandas frame that later changes to `data` do not reach."""
+    if isinstance(data, str | os.PathLike):
+        from countzoo.data.reader import read_table
+
+        return read_table(data, text=text)
+    if type(data).__module__.startswith("polars"):
+        return data.lazy().collect().to_pandas()
+    if isinstance(data, pd.DataFrame):
+        return data.copy()
+    raise InputError(f"Expected a pandas or Polars frame or a file's path, not {type(data).__name__}.")
+
+
+class Table:
+    """A frame whose errors name the column, the rows and the remedy.
+
+    `keys` are the columns that identify a row. Messages show them beside the row's index label.
+    """
+
+    def __init__(self, data: TableLike, keys: Sequence[str | None] = ()) -> None:
+        self.keys = list(dict.fromkeys(key for key in keys if key is not None))
+        self.frame = as_frame(data, text=self.keys[:1])
+        if self.frame.empty:
+            raise InputError("The table has no rows. Check the file, or the filter that made it.")
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def has(self, name: str) -> bool:
+        return find_column(self.frame.columns, name) is not None
+
+    def label(self, name: str) -> Any:
+        """The frame's own spelling of a column."""
+        found = find_column(self.frame.columns, name)
+        if found is None:
+            raise InputError(
+                f"There is no column {name!r}.{suggestion(name, self.frame.columns)} "
+                f"The columns are {listing(self.frame.columns, 20)}."
+            )
+        return found
+
+    def column(self, name: str) -> pd.Series:
+        return self.frame[self.label(name)]
+
+    def key_frame(self) -> pd.DataFrame:
+        """The key columns in the input's order and index: the start of every output frame."""
+        return pd.DataFrame({key: self.column(key) for key in self.keys}, index=self.frame.index)
+
+    def replaced(self, name: str, values: np.ndarray) -> pd.DataFrame:
+        frame = self.frame.copy()
+        frame[self.label(name)] = values
+        return frame
+
+    def rows(self, mask: Any, show: str | None = None) -> str:
+        """Words for the rows that `mask` selects, with their keys and the column `show`."""
+        places = np.flatnonzero(np.asarray(mask))
+        names = [name for name in dict.fromkeys([*self.keys, show]) if name and self.has(name)]
+        words = []
+        for place in places[:5]:
+            cells = ", ".join(f"{name}={listing([self.column(name).iloc[place]])}" for name in names)
+            words.append(f"{self.frame.index[place]}" + (f" ({cells})" if cells else ""))
+        rest = f" and {len(places) - 5} more" if len(places) > 5 else ""
+        return ("rows " if len(places) > 1 else "row ") + ", ".join(words) + rest
+
+    def refuse(self, mask: Any, name: str, problem: str, remedy: str) -> None:
+        if np.any(mask):
+            raise InputError(f"Column {name!r} {problem} in {self.rows(mask, name)}. {remedy}")
+
+    def blank(self, name: str) -> np.ndarray:
+        column = self.column(name)
+        empty = column.isna().to_numpy()
+        if column.dtype == object or pd.api.types.is_string_dtype(column.dtype):
+            empty = empty | (column.astype("str").str.strip() == "").to_numpy()
+        return empty
+
+    def require(self, names: Iterable[str | None], missing: str = "raise") -> None:
+        """Refuse rows with a blank in one of these columns or, with `missing="drop"`, remove them."""
+        check_choice("missing", missing, ("raise", "drop"))
+        blanks = {name: self.blank(name) for name in names if name is not None}
+        for name, blank in blanks.items():
+            if missing == "raise" or blank.all():
+                remedy = 'Fill in the values, or leave those rows out (a model takes missing="drop").'
+                self.refuse(blank, name, "is blank", remedy)
+        if blanks:
+            self.frame = self.frame[~np.any(list(blanks.values()), axis=0)]
+        if self.frame.empty:
+            raise InputError(f"Every row has a blank in one of {listing(blanks)}. Fill some in.")
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Floats, NaN where blank."""
+        column = self.column(name)
+        if column.dtype.kind in "mM":
+            raise InputError(f"Column {name!r} holds dates where numbers are needed. Convert it.")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        stray = np.isnan(values) & ~self.blank(name)
+        self.refuse(stray, name, "is not a number", "Correct the cell, or empty it if it is unknown.")
+        self.refuse(np.isinf(values), name, "is infinite", "Correct the value.")
+        return values
+
+    def amounts(self, name: str) -> np.ndarray:
+        """Non-negative floats, NaN where blank."""
+        values = self.numbers(name)
+        remedy = "Correct the value or, if it is a code for 'unknown', empty the cell."
+        self.refuse(values < 0, name, "is negative", remedy)
+        return values
+
+    def counts(self, name: str) -> np.ndarray:
+        """Whole non-negative floats, NaN where blank."""
+        values = self.amounts(name)
+        remedy = "The model needs counts: give the number of events, and any denominator as the exposure."
+        self.refuse(np.abs(values - np.round(values)) > 1e-8, name, "is not a whole number", remedy)
+        return np.round(values)
+
+    def exposure(self, name: str | None, counts: np.ndarray | None = None) -> np.ndarray:
+        """Exposures, all 1 without a column. An exposure of 0 cannot go with a positive count."""
+        if name is None:
+            return np.ones(len(self))
+        self.require([name])
+        values = self.amounts(name)
+        if counts is not None:
+            remedy = "No event can occur without exposure: correct the exposure, or empty the count."
+            self.refuse((values == 0) & (counts > 0), name, "is 0 beside a positive count", remedy)
+        return values
+
+    def ids(self, name: str) -> np.ndarray:
+        """Ids as text. Blank ids and totals rows are refused."""
+        self.require([name])
+        texts = id_text(self.column(name))
+        totals = [text for text in pd.unique(texts) if _TOTAL.fullmatch(text)]
+        remedy = "Remove the totals row or, if this is a real unit, rename it."
+        self.refuse(pd.Index(texts).isin(totals), name, "looks like a total", remedy)
+        return texts
+
+    def require_unique(self, codes: np.ndarray, remedy: str) -> None:
+        """Refuse rows that share a code, such as a repeated area and period."""
+        repeated = pd.Series(codes).duplicated(keep=False).to_numpy()
+        if repeated.any():
+            first = codes == codes[repeated][0]
+            what = " and ".join(repr(key) for key in self.keys)
+            raise InputError(f"The same {what} occurs more than once: {self.rows(first)}. {remedy}")
+
+
+def require_events(counts: np.ndarray, name: str) -> None:
+    """Refuse a response from which no rate can be estimated."""
+    if np.isnan(counts).all():
+        raise InputError(f"Column {name!r} has no usable value: each is blank or has no exposure.")
+    if not np.nansum(counts) > 0:
+        raise InputError(f"All counts in column {name!r} are 0, so no rate can be estimated. Add data.")

@@ -1,0 +1,137 @@
+"""The parametric bootstrap for any model: simulate, refit and predict in batches, keeping only sums."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from countzoo.errors import InputError, check_whole
+from countzoo.inference import sketch
+from countzoo.inference.batches import Kernel, map_batches
+from countzoo.inference.checkpoint import Checkpoint, PathLike
+from countzoo.inference.runtime import keys
+from countzoo.inference.status import BOUNDARY, NON_FINITE
+from countzoo.inference.workers import Executor, free_memory, progress_bar
+
+
+class Replicate(NamedTuple):
+    """What a model's kernel returns for one key.
+
+    `params` are on the inner scale. Each entry of `averaged` and `ranked` is a vector over the
+    predicted rows: the engine keeps the mean of the first kind and the quantiles of the second.
+    """
+
+    params: Array
+    status: Array
+    averaged: Mapping[str, Array]
+    ranked: Mapping[str, Array]
+
+
+def scored(params: Array, status: Array, estimate: Array, truth: Array) -> Replicate:
+    """The usual replicate, for positive predictions of a simulated truth."""
+    ratio = jnp.where(estimate == truth, 1.0, truth / estimate)
+    errors = {"error": estimate - truth, "squared_error": (estimate - truth) ** 2}
+    return Replicate(params, status, errors, {"log_ratio": jnp.log(ratio)})
+
+
+class Job(NamedTuple):
+    """`kernel(key, shared)` gives a Replicate, and needs about `footprint` bytes to do so."""
+
+    kernel: Kernel
+    shared: Any
+    footprint: int
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run. None of this changes the replicates."""
+
+    executor: Executor | None = None
+    checkpoint: PathLike | None = None
+    batch_size: int | None = None
+    progress: bool | None = None
+    keep: bool = False
+
+
+class Tally:
+    """A run's results: a row of `params` and a `status` per replicate, and summaries of the usable ones."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self.arrays = arrays
+
+    @property
+    def params(self) -> np.ndarray:
+        return self.arrays["params"]
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.arrays["status"]
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.status <= BOUNDARY
+
+    def mean(self, name: str) -> np.ndarray:
+        self._require_usable()
+        return self.arrays[f"sum {name}"] / self.usable.sum()
+
+    def quantile(self, name: str, share: float) -> np.ndarray:
+        self._require_usable()
+        return sketch.quantile(self.sketch(name), share)
+
+    def sketch(self, name: str) -> sketch.Arrays:
+        prefix = f"rank {name} "
+        return {
+            key.removeprefix(prefix): array for key, array in self.arrays.items() if key.startswith(prefix)
+        }
+
+    def _require_usable(self) -> None:
+        if not self.usable.any():
+            raise InputError(
+                "Every bootstrap refit failed, so there are no errors to report. Simplify the model."
+            )
+
+    def extended(self, batch: Replicate, keep: bool) -> "Tally":
+        values = [batch.params, *batch.averaged.values(), *batch.ranked.values()]
+        finite = np.all([np.isfinite(value).all(axis=1) for value in values], axis=0)
+        status = np.where(finite, batch.status, NON_FINITE).astype(np.int8)
+        usable, arrays = status <= BOUNDARY, dict(self.arrays)
+        for name, rows in (("params", np.asarray(batch.params)), ("status", status)):
+            arrays[name] = np.concatenate([arrays[name], rows]) if name in arrays else rows
+        for name, value in batch.averaged.items():
+            arrays[f"sum {name}"] = arrays.get(f"sum {name}", 0.0) + np.asarray(value)[usable].sum(axis=0)
+        for name, value in batch.ranked.items():
+            parts = sketch.absorb(self.sketch(name), np.asarray(value)[usable], keep)
+            arrays.pop(f"rank {name} rows", None)
+            arrays |= {f"rank {name} {part}": array for part, array in parts.items()}
+        return Tally(arrays)
+
+
+def run_bootstrap(job: Job, n: int, seed: int | None, options: Options) -> tuple[Tally, int]:
+    """Run replicates 0 to n - 1, and return them with the seed. Replicate b depends on the seed and b alone."""
+    n = check_whole("n", n)
+    if job.footprint > free_memory():
+        raise InputError(
+            f"One replicate needs about {job.footprint / 1e9:.1f} GB, and {free_memory() / 1e9:.1f} GB are free. "
+            "Use a larger machine, or predict fewer rows."
+        )
+    checkpoint = Checkpoint(options.checkpoint, (job.kernel.__name__, job.shared, n, options.keep), seed)
+    tally = Tally(checkpoint.state)
+    done = len(tally.status) if tally.arrays else 0
+    batches = map_batches(
+        job.kernel,
+        keys(checkpoint.seed, n)[done:],
+        job.shared,
+        footprint=job.footprint,
+        batch_size=options.batch_size,
+        executor=options.executor,
+    )
+    with progress_bar(n, "bootstrap", options.progress, done) as bar, checkpoint.keeping() as keep:
+        for batch in batches:
+            tally = tally.extended(batch, options.keep)
+            keep(tally.arrays)
+            bar.update(len(batch.status))
+    return tally, checkpoint.seed

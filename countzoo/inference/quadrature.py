@@ -1,0 +1,89 @@
+"""Integrals over one normal effect u under the likelihood exp(count·u − mean·eᵘ), elementwise.
+
+This is a Poisson count with a log link and, with the sign of u turned, a Gamma sample too.
+Everything is written in the variance, and is smooth where that is 0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_NEGLIGIBLE_VARIANCE = 1e-12
+
+
+def gauss_hermite(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for an expectation over the standard normal."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    return points, weights / weights.sum()
+
+
+@jax.custom_jvp
+def mode(count: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The effect that solves u = variance·(count − mean·eᵘ), and mean·eᵘ there."""
+    # w = variance·mean·eᵘ is Wright's omega function of `level`; Winitzki's formula is within 2%.
+    level = jnp.log(jnp.maximum(variance * mean, 1e-300)) + variance * count
+    soft = jnp.maximum(level, 0) + jnp.log(1 + jnp.exp(-jnp.abs(level)))
+    omega = soft * (1 - jnp.log(1 + soft) / (2 + soft))
+    # Large values go through the logarithm, where 2% is a small absolute error.
+    effect = jnp.where(level > 1, jnp.log(jnp.maximum(omega, 0.5)) - level, -omega) + variance * count
+    for _ in range(2):
+        pull = variance * mean * jnp.exp(effect)
+        gap = effect + pull - variance * count
+        effect -= gap / (1 + pull - 0.5 * gap * pull / (1 + pull))
+    return effect, mean * jnp.exp(effect)
+
+
+@mode.defjvp
+def _mode_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (count, mean, variance), (d_count, d_mean, d_variance) = primals, tangents
+    effect, fitted = mode(count, mean, variance)
+    growth = fitted / jnp.where(mean > 0, mean, 1.0)
+    d_effect = (d_variance * (count - fitted) + variance * (d_count - growth * d_mean)) / (
+        1 + variance * fitted
+    )
+    return (effect, fitted), (d_effect, growth * d_mean + fitted * d_effect)
+
+
+def log_integral(count: Array, mean: Array, variance: Array, nodes: int = 1) -> Array:
+    """log E exp(count·u − mean·eᵘ) for u ~ N(0, variance), by adaptive quadrature; one node is Laplace's method."""
+    effect, fitted = mode(count, mean, variance)
+    laplace = count * effect - fitted - 0.5 * effect * (count - fitted) - 0.5 * jnp.log(1 + variance * fitted)
+    if nodes == 1:
+        return laplace
+    return laplace + jnp.log(jnp.sum(_rule(fitted, variance, nodes)[2], axis=0))
+
+
+class Moments(NamedTuple):
+    """Posterior mean and variance of u, and of eᵘ."""
+
+    effect: Array
+    effect_variance: Array
+    ratio: Array
+    ratio_variance: Array
+
+
+def posterior_moments(count: Array, mean: Array, variance: Array, nodes: int) -> Moments:
+    effect, fitted = mode(count, mean, variance)
+    offsets, growth, weights = _rule(fitted, variance, nodes)
+    total = jnp.sum(weights, axis=0)
+    shift, square, gain, gain_square = (
+        jnp.sum(weights * term, axis=0) / total for term in (offsets, offsets**2, growth, growth**2)
+    )
+    centre = jnp.exp(effect)
+    return Moments(
+        effect + shift, square - shift**2, centre * (1 + gain), centre**2 * (gain_square - gain**2)
+    )
+
+
+def _rule(fitted: Array, variance: Array, nodes: int) -> tuple[Array, Array, Array]:
+    """Offsets δ from the mode, e^δ − 1, and weights relative to Laplace's normal, with the nodes first."""
+    points, weights = (part.reshape(-1, *[1] * fitted.ndim) for part in gauss_hermite(nodes))
+    # The floor keeps the root differentiable, and moves results by a like amount.
+    offsets = points * jnp.sqrt((variance + _NEGLIGIBLE_VARIANCE) / (1 + variance * fitted))
+    growth = jnp.exp(jnp.minimum(offsets, 100.0)) - 1
+    return offsets, growth, weights * jnp.exp(-fitted * (growth - offsets - 0.5 * offsets**2))

@@ -1,0 +1,117 @@
+"""A NumPyro program as a log density over one unconstrained vector.
+
+A program is a `jax.tree_util.Partial` with its data as arguments, so samplers compile once per shape.
+It takes `observe=True`, and calls its observed site `response`. Sites whose names end in `.inner` are
+coordinates for the sampler and are left out of results.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_feasible
+from numpyro.infer.util import constrain_fn, potential_energy
+
+Program = Callable[..., None]
+INNER = ".inner"
+OBSERVED = "response"
+_TRIES = 20
+
+
+def _unconstrained(program: Program, values: Mapping[str, Any]) -> dict[str, Array]:
+    """Each latent site at its given value, or at 0 where there is none or its prior excludes it."""
+
+    def choose(site: dict[str, Any]) -> Any:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        neutral = init_to_feasible(site)
+        value = jnp.broadcast_to(values.get(site["name"], neutral), jnp.shape(neutral))
+        return jnp.where(jnp.all(jnp.isfinite(biject_to(site["fn"].support).inv(value))), value, neutral)
+
+    sites = handlers.trace(handlers.substitute(handlers.seed(program, 0), substitute_fn=choose)).get_trace()
+    return {
+        name: biject_to(site["fn"].support).inv(site["value"])
+        for name, site in sites.items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+
+
+def _unravel(program: Program) -> Callable[[Array], Any]:
+    shapes = jax.eval_shape(lambda: _unconstrained(program, {}))
+    return ravel_pytree(jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes))[1]
+
+
+def log_density(program: Program) -> Callable[[Array], Array]:
+    unravel = _unravel(program)
+    return lambda position: -potential_energy(program, (), {}, unravel(position))
+
+
+@jax.jit
+def starting_point(
+    program: Program, values: Mapping[str, Any], jitter: float, key: Array
+) -> tuple[Array, Array]:
+    """A random point near `values`, moved nearer until its density is finite, and whether it is."""
+    centre = ravel_pytree(_unconstrained(program, values))[0]
+    offset = jitter * jax.random.uniform(key, centre.shape, minval=-1.0)
+    density = log_density(program)
+
+    def nearer(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        position = centre + offset * 0.5 ** state[0]
+        return state[0] + 1, position, jnp.isfinite(density(position))
+
+    start = jnp.int32(0), centre, jnp.array(False)
+    return lax.while_loop(lambda state: ~state[2] & (state[0] < _TRIES), nearer, start)[1:]
+
+
+@partial(jax.jit, static_argnames=("pointwise", "predictive"))
+def record(
+    program: Program, positions: Array, key: Array, *, pointwise: bool, predictive: bool
+) -> dict[str, Array]:
+    """The named values at each position, under keys of the form `<ArviZ group> <site>`."""
+    unravel = _unravel(program)
+
+    def one(position: Array, key: Array) -> dict[str, Array]:
+        latent = constrain_fn(program, (), {}, unravel(position))
+        fixed = handlers.substitute(program, latent)
+        sites = handlers.trace(fixed).get_trace()
+        values = {f"posterior {name}": value for name, value in _reported(sites).items()}
+        if pointwise:
+            values[f"log_likelihood {OBSERVED}"] = sites[OBSERVED]["fn"].log_prob(sites[OBSERVED]["value"])
+        if predictive:
+            replay = handlers.trace(handlers.seed(fixed, key)).get_trace(observe=False)
+            values[f"posterior_predictive {OBSERVED}"] = replay[OBSERVED]["value"]
+        return values
+
+    return lax.map(lambda pair: one(*pair), (positions, jax.random.split(key, len(positions))))
+
+
+@jax.jit
+def prior_draws(program: Program, keys: Array) -> dict[str, Array]:
+    """Draws from the prior and the prior predictive, keyed as by `record`."""
+
+    def one(key: Array) -> dict[str, Array]:
+        sites = handlers.trace(handlers.seed(program, key)).get_trace(observe=False)
+        values = {f"prior {name}": value for name, value in _reported(sites).items()}
+        return values | {f"prior_predictive {OBSERVED}": sites[OBSERVED]["value"]}
+
+    return lax.map(one, keys)
+
+
+@jax.jit
+def observations(program: Program) -> Array:
+    return handlers.trace(handlers.seed(program, 0)).get_trace()[OBSERVED]["value"]
+
+
+def _reported(sites: Mapping[str, Any]) -> dict[str, Array]:
+    return {
+        name: site["value"]
+        for name, site in sites.items()
+        if site["type"] in ("sample", "deterministic")
+        and not (name == OBSERVED or name.endswith(INNER) or site.get("is_observed"))
+    }

@@ -1,0 +1,106 @@
+"""One self-contained HTML page for any result."""
+
+import base64
+import os
+from collections.abc import Sequence
+from importlib import import_module, resources
+from typing import Any, NamedTuple
+
+import jinja2
+import pandas as pd
+
+from countzoo.data.atomic import atomic_file
+from countzoo.errors import InputError
+from countzoo.plots import draws
+from countzoo.plots.canvas import Figure
+from countzoo.results.archive import Result
+from countzoo.results.summary import Summary, short_number
+
+_MOST_ROWS = 1000
+
+
+class Section(NamedTuple):
+    """Part of a report. All text is plain and gets escaped; a table's index is shown if it is named."""
+
+    heading: str
+    text: str
+    content: Figure | pd.DataFrame | None = None
+
+
+def report(result: Any, path: str | os.PathLike[str], *, geometry: Any = None) -> None:
+    """Write the report of a fit, bootstrap, posterior or backtest. `geometry` gives the areas' outlines."""
+    sections = report_sections(result, geometry)
+    write_page(result, sections, result.predict(), path)
+
+
+def report_sections(result: Any, geometry: Any = None) -> list[Section]:
+    """What the family's module under `plots` shows for this result, then the parameters' spread."""
+    if not isinstance(result, Result):
+        raise InputError(
+            f"A report needs a fit, bootstrap, posterior or backtest, not {type(result).__name__}."
+        )
+    family = type(_model(result)).__module__.split(".")[2]
+    sections = import_module(f"countzoo.plots.{family}").sections(result, geometry)
+    table = getattr(result, "params", None)
+    if isinstance(table, pd.DataFrame) and table.size:
+        text = (
+            "Each parameter over the bootstrap replicates. The line is the estimate."
+            if hasattr(result, "fit")
+            else "Each parameter's posterior, one line per chain. The lines should agree."
+        )
+        sections.append(Section("Uncertainty of the parameters", text, draws.parameters(result)))
+    return sections
+
+
+def write_page(
+    result: Any, sections: Sequence[Section], predictions: pd.DataFrame, path: str | os.PathLike[str]
+) -> None:
+    model, summary = _model(result), result.summary()
+    parts = [
+        Section("Summary", "", summary),
+        *sections,
+        Section("Predictions", "", predictions),
+    ]
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    template = environment.from_string(
+        resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    )
+    page = template.render(
+        title=model.title,
+        description=model._description(),
+        sections=[_rendered(section) for section in parts],
+        versions=", ".join(f"{name} {version}" for name, version in result.versions.items()),
+    )
+    with atomic_file(path) as file:
+        file.write(page.encode("utf-8"))
+
+
+def _model(result: Any) -> Any:
+    return getattr(result, "fit", result).model
+
+
+def _rendered(section: Section) -> dict[str, Any]:
+    part: dict[str, Any] = {"heading": section.heading, "text": section.text}
+    if isinstance(section.content, Figure):
+        part["image"] = base64.b64encode(section.content.png()).decode()
+    elif section.content is not None:
+        table = pd.DataFrame(section.content)
+        named = all(name is not None and name not in table.columns for name in table.index.names)
+        table = table.reset_index(drop=not named)
+        part["columns"] = list(table.columns)
+        part["numeric"] = [dtype.kind in "iuf" for dtype in table.dtypes]
+        part["rows"] = [
+            [_cell(value) for value in row] for row in table.head(_MOST_ROWS).itertuples(index=False)
+        ]
+        part["notes"] = list(section.content.notes) if isinstance(section.content, Summary) else []
+        if len(table) > _MOST_ROWS:
+            part["notes"].append(f"These are the first {_MOST_ROWS:,} of {len(table):,} rows.")
+    return part
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return "–"
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.date().isoformat()
+    return short_number(value) if isinstance(value, float) else str(value)

@@ -1,0 +1,97 @@
+"""Saved results: a zip of one JSON document and NumPy arrays, with nothing in it that can run."""
+
+import json
+import os
+import platform
+import zipfile
+import zlib
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+import countzoo
+from countzoo.data.atomic import atomic_file
+from countzoo.errors import InputError
+from countzoo.inference.workers import free_memory
+from countzoo.results.codec import Storable, decode, encode
+
+FORMAT_VERSION = 1
+_DOCUMENT = "countzoo.json"
+_RECORDED = ("jax", "numpy", "numpyro", "pandas", "formulaic")
+
+
+def current_versions() -> dict[str, str]:
+    versions = {"countzoo": countzoo.__version__, "python": platform.python_version()}
+    return versions | {name: metadata.version(name) for name in _RECORDED}
+
+
+class Result(Storable):
+    """Something that users keep."""
+
+    _versions: dict[str, str] | None = None
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of countzoo and its main dependencies that computed this result."""
+        return self._versions or current_versions()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, with its model and data, for `countzoo.load`. An existing file is replaced."""
+        with (
+            atomic_file(path) as file,
+            zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        ):
+
+            def store(array: np.ndarray) -> str:
+                name = f"arrays/{len(archive.filelist)}.npy"
+                with archive.open(name, "w", force_zip64=True) as entry:
+                    np.lib.format.write_array(entry, array, allow_pickle=False)
+                return name
+
+            document = {"format": FORMAT_VERSION, "versions": self.versions, "content": encode(self, store)}
+            archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
+
+
+def read_archive(path: str | os.PathLike[str]) -> Any:
+    """The result in a saved file. The classes that it names must have been imported."""
+    name = repr(os.fspath(path))
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.filelist)
+            if size > free_memory():
+                raise InputError(
+                    f"{name} unpacks to {size / 1e9:.0f} GB, more than is free. Use a larger machine."
+                )
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{name} was saved by countzoo {document['versions']['countzoo']} in format {document['format']}, "
+                    f"newer than this version reads ({FORMAT_VERSION}). Upgrade countzoo."
+                )
+
+            def fetch(entry: str) -> np.ndarray:
+                with archive.open(entry) as file:
+                    return np.lib.format.read_array(file, allow_pickle=False)
+
+            result = decode(document["content"], fetch)
+            result._versions = document["versions"]
+            return result
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot open {name}: {error.strerror}. Check the path.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        raise InputError(
+            f"{name} is truncated, damaged or not a saved countzoo result. Copy or save it again."
+        ) from error

@@ -1,0 +1,65 @@
+"""The one place that knows how ArviZ 0.x (InferenceData) and 1.x (DataTree) differ."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces its successor on import.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    return arviz
+
+
+def container(
+    groups: Mapping[str, Mapping[str, np.ndarray]],
+    dims: Mapping[str, Sequence[str]],
+    coords: Mapping[str, Any],
+) -> Any:
+    """ArviZ's own container. A DataTree forbids '/' in names, so it becomes the division slash '∕'."""
+    arviz = _arviz()
+    safe = {
+        group: {name.replace("/", "∕"): values for name, values in members.items()}
+        for group, members in groups.items()
+    }
+    labels = {
+        "dims": {name: list(axes) for name, axes in dims.items()},
+        "coords": {name: np.asarray(values) for name, values in coords.items()},
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return (
+            arviz.from_dict(**safe, **labels)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(safe, **labels)
+        )
+
+
+def diagnostics(draws: np.ndarray) -> pd.DataFrame:
+    """Rank-normalised R-hat and effective sample sizes, a row per quantity of draws[chain, draw, quantity]."""
+    import xarray
+
+    columns = ("r_hat", "ess_bulk", "ess_tail")
+    chains, length, count = draws.shape
+    if length < 8:
+        return pd.DataFrame(np.nan, range(count), columns)
+    arviz = _arviz()
+
+    def dataset(values: np.ndarray) -> Any:
+        return xarray.Dataset({"x": (("chain", "draw", "quantity"), values)})
+
+    # R-hat needs two chains; the halves of a single one stand in.
+    compared = draws if chains > 1 else draws[0, : length // 2 * 2].reshape(2, -1, count)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = (
+            arviz.rhat(dataset(compared)),
+            arviz.ess(dataset(draws), method="bulk"),
+            arviz.ess(dataset(draws), method="tail", prob=(0.05, 0.95)),
+        )
+    return pd.DataFrame({name: result["x"].to_numpy() for name, result in zip(columns, results, strict=True)})

@@ -1,0 +1,148 @@
+"""What every parametric bootstrap offers."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.table import TableLike
+from countzoo.errors import check_share, warn
+from countzoo.inference.bootstrap import Job, Options, Tally, run_bootstrap
+from countzoo.inference.runtime import float64
+from countzoo.inference.status import Status
+from countzoo.results.archive import Result
+from countzoo.results.summary import Summary
+
+if TYPE_CHECKING:
+    from countzoo.results.fit import Fit
+
+F = TypeVar("F", bound="Fit[Any]")
+_TOLERATED_FAILURES = 0.02
+
+
+@dataclass(eq=False, repr=False)
+class Bootstrap(Result, Generic[F]):
+    """Refits of simulated data. Boundary refits count as results; failed ones are left out of all summaries."""
+
+    fit: F
+    seed: int
+    kind: str | None
+    params: pd.DataFrame
+    """A row per replicate, NaN where the refit failed."""
+    _predictions: pd.DataFrame
+    _arrays: dict[str, np.ndarray]
+
+    def __post_init__(self) -> None:
+        self._options = Options()
+
+    @classmethod
+    def of(
+        cls, fit: F, tally: Tally, seed: int, predictions: pd.DataFrame, kind: str | None, options: Options
+    ) -> Self:
+        values = np.where(tally.usable[:, None], fit.model._parameters.to_user(tally.params), np.nan)
+        params = pd.DataFrame(values, pd.RangeIndex(len(values), name="replicate"), fit.params.index)
+        result = cls(fit, seed, kind, params, predictions, dict(tally.arrays))
+        result._options = replace(options, checkpoint=None, executor=None)
+        warn_of_failures(tally)
+        return result
+
+    @property
+    def status(self) -> pd.Series:
+        """How each refit ended; `value_counts()` counts them by reason."""
+        names = pd.Categorical.from_codes(self._tally.status, [status.value for status in Status])
+        return pd.Series(names, self.params.index, name="status")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return self.params.cov()
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Estimates with their bootstrap bias, standard error and percentile interval."""
+        tail = (1 - check_share("level", level)) / 2
+        usable = self.params[self._tally.usable]
+        with np.errstate(invalid="ignore"):
+            table = pd.DataFrame(
+                {"estimate": self.fit.params, "bias": usable.mean() - self.fit.params, "se": usable.std()}
+            )
+        limits = (
+            np.quantile(usable, [tail, 1 - tail], axis=0, method="inverted_cdf")
+            if len(usable)
+            else [np.nan] * 2
+        )
+        table["lower"], table["upper"] = limits
+        notes = [
+            f"Parametric bootstrap of the {self.fit.method} fit: {len(self.params)} replicates, seed {self.seed}. "
+            f"Intervals: {100 * level:g}% percentile.",
+            f"Refits: {_counted(self._tally)}.",
+            *self.fit._notes(),
+            *self.fit.model._notes(),
+        ]
+        return Summary.of(table, self.fit.model.title, notes)
+
+    def predict(
+        self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The fit's predictions with `mse`, `rrmse` and the prediction interval `lower`, `upper` of `mean`.
+
+        Where there is a `rate`, it gets `rate_mse`, `rate_lower` and `rate_upper`. Other `data` or
+        another `kind` than the bootstrap's run the replicates again, with the same seed.
+        """
+        check_share("level", level)
+        if data is None and kind in (None, self.kind):
+            return self._with_errors(self._predictions, self._tally, level)
+        kind = kind or self.kind
+        return self._with_errors(
+            self.fit.predict(data, kind), self._rerun(float64(self.fit._job)(data, kind)), level
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _tally(self) -> Tally:
+        return Tally(self._arrays)
+
+    def _rerun(self, job: Job) -> Tally:
+        tally = run_bootstrap(job, len(self.params), self.seed, self._options)[0]
+        warn_of_failures(tally)
+        return tally
+
+    def _with_errors(self, predictions: pd.DataFrame, tally: Tally, level: float) -> pd.DataFrame:
+        """The interval is the prediction times quantiles of truth / prediction over the replicates."""
+        tail = (1 - level) / 2
+        ratios = np.exp([tally.quantile("log_ratio", share) for share in (tail, 1 - tail)])
+        return with_errors(predictions, tally.mean("squared_error"), ratios)
+
+
+def with_errors(predictions: pd.DataFrame, mse: np.ndarray, ratios: np.ndarray | None = None) -> pd.DataFrame:
+    """Add error columns. `mse` is that of `rate` if there is one; `ratios` multiply into interval ends."""
+    frame = predictions.copy()
+    has_rate = "rate" in frame
+    scored = frame["rate" if has_rate else "mean"].to_numpy()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        frame["mse"] = mse * (frame["mean"].to_numpy() / scored) ** 2 if has_rate else mse
+        frame["rrmse"] = np.sqrt(mse) / scored
+    if ratios is not None:
+        frame["lower"], frame["upper"] = frame["mean"].to_numpy() * ratios
+    if has_rate:
+        frame["rate_mse"] = mse
+        if ratios is not None:
+            frame["rate_lower"], frame["rate_upper"] = scored * ratios
+    return frame
+
+
+def warn_of_failures(tally: Tally) -> None:
+    if np.mean(~tally.usable) > _TOLERATED_FAILURES:
+        warn(
+            f"{np.sum(~tally.usable)} of {len(tally.status)} bootstrap refits failed ({_counted(tally)}). The errors "
+            "rest on the others and may be too small. The data may be too few for this model."
+        )
+
+
+def _counted(tally: Tally) -> str:
+    counts = np.bincount(tally.status, minlength=len(Status))
+    return ", ".join(f"{count} {status}" for status, count in zip(Status, counts, strict=True))

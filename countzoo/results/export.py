@@ -1,0 +1,62 @@
+"""Tables for spreadsheets, in which users' text cannot become a formula."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from countzoo.data.atomic import atomic_file
+from countzoo.errors import InputError
+
+_LIVE = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+_PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+_XLSX_ROWS = 1_048_575
+
+
+def export_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write `table` as .csv or .xlsx. A named index becomes the first columns.
+
+    In CSV, text that a spreadsheet would evaluate gets a leading apostrophe. In xlsx it is stored
+    as text, unchanged.
+    """
+    frame = pd.DataFrame(table)
+    named = all(name is not None and name not in frame.columns for name in frame.index.names)
+    frame = frame.reset_index(drop=not named)
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".xlsx"):
+        raise InputError(f"Cannot export to {os.fspath(path)!r}. Use a name that ends in .csv or .xlsx.")
+    if suffix == ".xlsx" and len(frame) > _XLSX_ROWS:
+        raise InputError(
+            f"A worksheet holds {_XLSX_ROWS:,} rows, and the table has {len(frame):,}. Use .csv."
+        )
+    with atomic_file(path) as file:
+        if suffix == ".csv":
+            _map_text(frame, _defused).to_csv(file, index=False, encoding="utf-8")
+            return
+        from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+        with pd.ExcelWriter(file, engine="openpyxl") as writer:
+            _map_text(frame, lambda text: ILLEGAL_CHARACTERS_RE.sub("\ufffd", text)).to_excel(
+                writer, index=False
+            )
+            for row in writer.book.active.iter_rows():
+                for cell in row:
+                    if cell.data_type in ("f", "e"):
+                        cell.data_type = "s"
+
+
+def _defused(text: str) -> str:
+    return f"'{text}" if _LIVE.match(text) and not _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def _map_text(frame: pd.DataFrame, change: Any) -> pd.DataFrame:
+    def cell(value: Any) -> Any:
+        return change(value) if isinstance(value, str) else value
+
+    frame = frame.copy()
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "iufbM":
+            frame.isetitem(place, frame.iloc[:, place].astype(object).map(cell))
+    return frame.rename(columns=cell)

@@ -1,0 +1,175 @@
+"""What every classical fit offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from countzoo.data.table import TableLike
+from countzoo.errors import InputError, check_share, listing, warn
+from countzoo.inference.bootstrap import Job, Options, run_bootstrap
+from countzoo.inference.checkpoint import PathLike
+from countzoo.inference.runtime import float64
+from countzoo.inference.status import Status
+from countzoo.inference.workers import Executor
+from countzoo.results.archive import Result
+from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.summary import Summary
+
+if TYPE_CHECKING:
+    from countzoo.models.base import Model
+
+M = TypeVar("M", bound="Model")
+
+
+@dataclass(eq=False, repr=False)
+class Fit(Result, ABC, Generic[M]):
+    """Estimates in the user's units, and how the solver ended.
+
+    `at_boundary` names the parameters that reached a limit of their range, or have no finite
+    estimate. They have no standard error, and the others' errors hold them fixed.
+    """
+
+    model: M
+    method: str
+    params: pd.Series
+    cov: pd.DataFrame
+    loglik: float
+    status: Status
+    steps: int
+    at_boundary: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.status = Status(self.status)
+
+    @property
+    def se(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index, name="se")
+
+    @property
+    def dof(self) -> float:
+        """The number of parameters that AIC and BIC count."""
+        return len(self.params)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.dof - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.model.n_observed)) * self.dof - 2 * self.loglik
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Estimates with Wald intervals, and p-values where 0 is not a boundary.
+
+        Intervals of positive parameters are built on the log scale, and others are cut at their range.
+        """
+        parameters, estimate = self.model._parameters, self.params
+        reach = NormalDist().inv_cdf((1 + check_share("level", level)) / 2) * self.se
+        signed = estimate.index.isin(parameters.signed)
+        least, most = np.where(signed, parameters.lower, 0), np.where(signed, parameters.upper, np.inf)
+        with np.errstate(all="ignore"):
+            factor = np.exp(reach / estimate)
+            table = {
+                "estimate": estimate,
+                "se": self.se,
+                "lower": (estimate - reach).where(signed, estimate / factor).clip(least, most),
+                "upper": (estimate + reach).where(signed, estimate * factor).clip(least, most),
+                "p_value": (2 * ndtr(-np.abs(estimate / self.se))).where(signed),
+            }
+        notes = [
+            f"Method: {self.method}. Status: {self.status} after {self.steps} steps. Intervals: {100 * level:g}% Wald.",
+            f"Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
+            *self._notes(),
+            *self.model._notes(),
+        ]
+        return Summary.of(pd.DataFrame(table), self.model.title, notes)
+
+    @abstractmethod
+    def predict(self, data: TableLike = None, kind: Any = None) -> pd.DataFrame:
+        """The key columns, `mean` and, where there is an exposure, `rate`, in the order of the rows."""
+
+    @abstractmethod
+    def residuals(self) -> pd.Series: ...
+
+    def simulate(self, seed: int | None = None) -> pd.DataFrame:
+        """The data with a new response, drawn from the fitted model."""
+        self._require_finite()
+        return self.model.simulate(self.params, seed=seed)
+
+    @float64
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        seed: int | None = None,
+        data: TableLike = None,
+        kind: str | None = None,
+        keep: bool = False,
+        executor: Executor | None = None,
+        checkpoint: PathLike | None = None,
+        batch_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Simulate `n` data sets from the fit, refit each, and score `predict(data, kind)` against its truth.
+
+        Failed refits are counted by reason and left out. `keep` holds every replicate's errors, for
+        exact quantiles. With a `checkpoint` path, the same call resumes after an interruption.
+        """
+        self._require_finite()
+        options = Options(executor, checkpoint, batch_size, progress, keep)
+        predictions = self.predict(data, kind)
+        tally, seed = run_bootstrap(self._job(data, kind), n, seed, options)
+        return self._bootstrap_type().of(self, tally, seed, predictions, kind, options)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @abstractmethod
+    def _job(self, data: TableLike, kind: str | None) -> Job:
+        """The bootstrap's kernel for the rows of `predict(data, kind)`, scoring `rate` if there is one."""
+
+    def _bootstrap_type(self) -> type[Bootstrap[Any]]:
+        return Bootstrap
+
+    @property
+    def _inner(self) -> np.ndarray:
+        """The estimates on the solvers' scale, derived from `params` so that a loaded fit behaves alike."""
+        parameters = self.model._parameters
+        return parameters.unchecked_inner(self.params.to_numpy()).clip(parameters.lower, parameters.upper)
+
+    def _notes(self) -> list[str]:
+        if not self.status.usable:
+            return [self._failure()]
+        notes = []
+        if self.at_boundary:
+            notes.append(
+                f"At the boundary or not identified: {listing(self.at_boundary, 20)}. These have no standard "
+                "error, and the others' errors hold them fixed."
+            )
+        return notes
+
+    def _failure(self) -> str:
+        cause = "did not converge" if self.status == Status.STEP_LIMIT else "met a non-finite likelihood"
+        return (
+            f"The fit FAILED: it {cause} (status {self.status}), so do not use its estimates. "
+            "Look for extreme values in the data, or try a simpler model or another method."
+        )
+
+    def _announced(self) -> Self:
+        """This fit, after a warning if it failed."""
+        if not self.status.usable:
+            warn(self._failure())
+        return self
+
+    def _require_finite(self) -> None:
+        if self.status == Status.NON_FINITE:
+            raise InputError(self._failure())

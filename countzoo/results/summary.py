@@ -1,0 +1,40 @@
+"""A table of estimates that prints with its title and notes."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import ClassVar
+
+import pandas as pd
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame with a `title` and `notes`. Anything derived from it is a plain DataFrame."""
+
+    _metadata: ClassVar[list[str]] = ["title", "notes"]
+    title: str
+    notes: list[str]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, title: str, notes: Sequence[str]) -> "Summary":
+        summary = cls(table)
+        summary.title, summary.notes = title, list(notes)
+        return summary
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame(self).rename_axis(index=None).to_string(float_format=short_number, na_rep="-")
+        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes]
+        return "\n".join([self.title, "", table, "", *notes]).rstrip()
+
+    def _repr_html_(self) -> str:
+        table = pd.DataFrame(self).to_html(float_format=short_number, na_rep="–", border=0)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        # These classes keep MathJax away from dollar signs in users' names.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{html.escape(self.title)}</strong></p>{table}{notes}</div>"
+        )
+
+
+def short_number(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"

@@ -1,0 +1,25 @@
+"""Results from independent software, and what it means to agree with them."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from benchmarks.external import external_path
+
+CASES = json.loads((Path(__file__).parent / "cases" / "expected.json").read_text())
+
+
+def external(name):
+    """The path of a file that may not be redistributed; skips the test where it is absent."""
+    return external_path(name) or pytest.skip(f"{name} is not here")
+
+
+def assert_agrees(fit, case):
+    for name, value in case["params"].items():
+        tolerance = 0.01 * case["se"][name] if name in case["se"] else 1e-3 * abs(value)
+        assert fit.params[name] == pytest.approx(value, abs=tolerance), name
+    for name, value in case["se"].items():
+        assert fit.se[name] == pytest.approx(value, rel=0.02), name
+    if case["loglik"] is not None:
+        assert fit.loglik == pytest.approx(case["loglik"], abs=1e-3)
