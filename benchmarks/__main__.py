@@ -12,11 +12,7 @@ from benchmarks.pages import DOCS, FAMILIES, markdown_table, replace_section
 
 def duration(seconds: float) -> str:
     return (
-        f"{seconds * 1000:.3g} ms"
-        if seconds < 0.9995
-        else f"{seconds:.3g} s"
-        if seconds < 999
-        else f"{seconds:.0f} s"
+        f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s" if seconds < 999 else f"{seconds:.0f} s"
     )
 
 

@@ -70,9 +70,7 @@ def run_r(script: str, *arguments: Any) -> dict[str, Any] | None:
     if shutil.which("Rscript") is None:
         return None
     command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    )
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
     if "there is no package called" in done.stderr:
         return None
     if done.returncode:
@@ -82,4 +80,6 @@ def run_r(script: str, *arguments: Any) -> dict[str, Any] | None:
 
 def growth(small: Timing, large: Timing) -> str:
     """A remark for a case ten times the size of another."""
-    return f"ten times the size: {large.warm / small.warm:.1f}× the time, {large.peak_gb / small.peak_gb:.1f}× the memory"
+    return (
+        f"ten times the size: {large.warm / small.warm:.1f}× the time, {large.peak_gb / small.peak_gb:.1f}× the memory"
+    )

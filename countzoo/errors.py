@@ -42,8 +42,7 @@ def suggestion(word: Any, known: Iterable[Any]) -> str:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise InputError(
-            f"{name}={value!r} is not available. Choose from {listing(choices, 20)}."
-            + suggestion(value, choices)
+            f"{name}={value!r} is not available. Choose from {listing(choices, 20)}." + suggestion(value, choices)
         )
 
 

@@ -29,9 +29,7 @@ def main() -> None:
             print(text, end="\n\n", flush=True)
             section, page, end = f"{family}.{study}", PAGE.read_text("utf-8"), f"<!-- /{family} -->"
             if f"<!-- {section} -->" not in page:
-                PAGE.write_text(
-                    page.replace(end, f"<!-- {section} -->\n<!-- /{section} -->\n\n{end}"), "utf-8"
-                )
+                PAGE.write_text(page.replace(end, f"<!-- {section} -->\n<!-- /{section} -->\n\n{end}"), "utf-8")
             replace_section(PAGE, section, text)
 
 

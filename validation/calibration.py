@@ -20,9 +20,7 @@ def calibrate(run: Callable[[int], tuple[Mapping[str, float], pd.DataFrame]], ru
     def ranks(seed: int, _: Any) -> dict[str, float]:
         truth, draws = run(seed)
         jitter = np.random.default_rng(seed).random()
-        return {
-            name: (np.sum(draws[name] < value) + jitter) / (len(draws) + 1) for name, value in truth.items()
-        }
+        return {name: (np.sum(draws[name] < value) + jitter) / (len(draws) + 1) for name, value in truth.items()}
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
@@ -36,9 +34,7 @@ def calibrate(run: Callable[[int], tuple[Mapping[str, float], pd.DataFrame]], ru
         ]
         for name, column in shares.items()
     ]
-    return markdown_table(
-        ["Parameter", "50% covers", "95% covers", "Uniform ranks, p (Kolmogorov-Smirnov)"], rows
-    )
+    return markdown_table(["Parameter", "50% covers", "95% covers", "Uniform ranks, p (Kolmogorov-Smirnov)"], rows)
 
 
 def share(hits: Any) -> str:

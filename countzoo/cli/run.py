@@ -73,9 +73,7 @@ def analyse(
         if running.bootstrap is not None and fit.status.usable:
             with long_run(running, "bootstrap") as arguments:
                 result, predicting = fit.bootstrap(running.bootstrap, **predicting, **arguments), {}
-        publish(
-            result, running, geometry, lambda: {"predictions": result.predict(**predicting), **tables(result)}
-        )
+        publish(result, running, geometry, lambda: {"predictions": result.predict(**predicting), **tables(result)})
         prefix = "posterior_"
     if running.sample:
         chosen = {name: getattr(running, name) for name in ("draws", "warmup", "chains", "sampler")}

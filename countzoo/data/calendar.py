@@ -59,9 +59,7 @@ def parse_spans(values: Iterable[Any], name: str, dayfirst: bool | None = None) 
     if 2 * len(unread) >= len(texts):
         return None
     if unread:
-        raise InputError(
-            f"Column {name!r} holds dates or periods, but {listing(unread)} is not one. Correct it."
-        )
+        raise InputError(f"Column {name!r} holds dates or periods, but {listing(unread)} is not one. Correct it.")
     return spans
 
 

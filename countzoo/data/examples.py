@@ -11,11 +11,7 @@ _SUFFIXES = {".csv": "", ".gal": "_graph", ".geojson": "_map"}
 
 
 def example_path(name: str) -> Path:
-    paths = {
-        path.stem + _SUFFIXES[path.suffix]: path
-        for path in sorted(_FOLDER.iterdir())
-        if path.suffix in _SUFFIXES
-    }
+    paths = {path.stem + _SUFFIXES[path.suffix]: path for path in sorted(_FOLDER.iterdir()) if path.suffix in _SUFFIXES}
     check_choice("name", name, paths)
     return paths[name]
 

@@ -73,9 +73,7 @@ def _covariate(table: Table, name: str, declared: bool) -> Any:
     if column.dtype.kind in "iufb":
         numbers = table.numbers(name)
         return column.to_numpy() if declared else numbers
-    if not declared and (
-        column.dtype.kind in "mM" or column.astype("str").str.fullmatch(_NUMERAL).mean() > 0.5
-    ):
+    if not declared and (column.dtype.kind in "mM" or column.astype("str").str.fullmatch(_NUMERAL).mean() > 0.5):
         try:
             return table.numbers(name)
         except InputError as error:

@@ -38,9 +38,7 @@ class Timeline:
         self._scale = _read(self._distinct, name)
         ticks = self._scale.ticks
         self._origin = int(ticks.min())
-        self._step = int(np.gcd.reduce(ticks - self._origin)) or (
-            _MICRO if self._scale.unit == "number" else 1
-        )
+        self._step = int(np.gcd.reduce(ticks - self._origin)) or (_MICRO if self._scale.unit == "number" else 1)
         if self._scale.unit == "category":
             self._step = 1
         self.positions: np.ndarray = ((ticks - self._origin) // self._step)[codes]
@@ -97,9 +95,7 @@ def _read(labels: pd.Index, name: str) -> _Scale:
     if len(parts) == len(texts) and len({(part[1], part[3]) for part in parts}) == 1:
         before, after, width = parts[0][1], parts[0][3], min(len(part[2]) for part in parts)
         ticks = np.array([int(part[2]) for part in parts])
-        return _Scale(
-            f"{before}#{after}", ticks, lambda ticks: [f"{before}{t:0{width}d}{after}" for t in ticks]
-        )
+        return _Scale(f"{before}#{after}", ticks, lambda ticks: [f"{before}{t:0{width}d}{after}" for t in ticks])
     odd = texts[~np.isfinite(numbers)]
     raise InputError(
         f"The labels in column {name!r} have no clear order: {listing(odd)}. Use numbers, dates, "
@@ -110,9 +106,7 @@ def _read(labels: pd.Index, name: str) -> _Scale:
 def _categories(labels: pd.CategoricalIndex, name: str) -> _Scale:
     def write(ticks: np.ndarray) -> pd.Index:
         if (ticks >= len(labels.categories)).any():
-            raise InputError(
-                f"Column {name!r} has no category for later periods. Add them to its categories."
-            )
+            raise InputError(f"Column {name!r} has no category for later periods. Add them to its categories.")
         return labels.categories[ticks]
 
     return _Scale("category", labels.codes.astype(np.int64), write)
@@ -120,14 +114,9 @@ def _categories(labels: pd.CategoricalIndex, name: str) -> _Scale:
 
 def _numbers(numbers: np.ndarray, name: str) -> _Scale:
     whole = bool((numbers == np.round(numbers)).all())
-    if (
-        whole
-        and ((numbers > 180000) & (numbers < 220000) & (numbers % 100 >= 1) & (numbers % 100 <= 53)).all()
-    ):
+    if whole and ((numbers > 180000) & (numbers < 220000) & (numbers % 100 >= 1) & (numbers % 100 <= 53)).all():
         if (numbers % 100 > 12).any() and np.ptp(numbers // 100) > 0:
-            raise InputError(
-                f"Column {name!r} looks like year and week run together. Write them as 2020-W09."
-            )
+            raise InputError(f"Column {name!r} looks like year and week run together. Write them as 2020-W09.")
         if (numbers % 100 <= 12).all():
             months = (numbers // 100 * 12 + numbers % 100 - 1).astype(np.int64)
             return _Scale("yyyymm", months, lambda ticks: ticks // 12 * 100 + ticks % 12 + 1)

@@ -27,13 +27,9 @@ def read_shapes(source: Any, key: str) -> Any:
         try:
             source = geopandas.read_file(Path(source))
         except RuntimeError as error:
-            raise InputError(
-                f"{os.fspath(source)!r} cannot be read as GeoJSON or a shapefile: {error}"
-            ) from None
+            raise InputError(f"{os.fspath(source)!r} cannot be read as GeoJSON or a shapefile: {error}") from None
     if not isinstance(source, geopandas.GeoDataFrame | geopandas.GeoSeries):
-        raise InputError(
-            f"Expected a GeoDataFrame, or a GeoJSON file or shapefile, not {type(source).__name__}."
-        )
+        raise InputError(f"Expected a GeoDataFrame, or a GeoJSON file or shapefile, not {type(source).__name__}.")
     columns = getattr(source, "columns", [])
     column = find_column(columns, key)
     if column is None and source.index.name is None and pd.api.types.is_integer_dtype(source.index):

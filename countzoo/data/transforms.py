@@ -74,7 +74,5 @@ def _explodes(node: ast.AST) -> bool:
     if isinstance(node.op, ast.Pow | ast.LShift) and not any(isinstance(n, ast.Name) for n in ast.walk(node)):
         simple = isinstance(node.left, ast.Constant) and isinstance(node.right, ast.Constant | ast.UnaryOp)
         sizes = [n.value for n in ast.walk(node.right) if isinstance(n, ast.Constant)]
-        return not simple or not all(
-            isinstance(s, int | float) and s <= _LARGEST_CONSTANT_POWER for s in sizes
-        )
+        return not simple or not all(isinstance(s, int | float) and s <= _LARGEST_CONSTANT_POWER for s in sizes)
     return False

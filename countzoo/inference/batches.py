@@ -75,7 +75,5 @@ def run_batch(kernel: Kernel, devices: int, items: Any, shared: Any) -> Any:
     if devices == 1:
         return mapped(items, shared)
     mesh, split = Mesh(np.array(jax.local_devices()), ("items",)), PartitionSpec("items")
-    sharded = jax.shard_map(
-        mapped, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
-    )
+    sharded = jax.shard_map(mapped, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
     return sharded(items, shared)

@@ -84,15 +84,11 @@ class Tally:
 
     def sketch(self, name: str) -> sketch.Arrays:
         prefix = f"rank {name} "
-        return {
-            key.removeprefix(prefix): array for key, array in self.arrays.items() if key.startswith(prefix)
-        }
+        return {key.removeprefix(prefix): array for key, array in self.arrays.items() if key.startswith(prefix)}
 
     def _require_usable(self) -> None:
         if not self.usable.any():
-            raise InputError(
-                "Every bootstrap refit failed, so there are no errors to report. Simplify the model."
-            )
+            raise InputError("Every bootstrap refit failed, so there are no errors to report. Simplify the model.")
 
     def extended(self, batch: Replicate, keep: bool) -> "Tally":
         values = [batch.params, *batch.averaged.values(), *batch.ranked.values()]

@@ -84,9 +84,7 @@ def blackjax_chain(
 
 
 @jax.jit
-def _blackjax_warm_up(
-    program: Program, position: Array, key: Array, tuning: Tuning
-) -> tuple[Any, Any, Array]:
+def _blackjax_warm_up(program: Program, position: Array, key: Array, tuning: Tuning) -> tuple[Any, Any, Array]:
     import blackjax
 
     key, warm_key = jax.random.split(key)
@@ -102,9 +100,7 @@ def _blackjax_warm_up(
 
 
 @jax.jit
-def _blackjax_run(
-    program: Program, state: Any, tuned: tuple[Array, Array], key: Array
-) -> tuple[Any, Array, Run]:
+def _blackjax_run(program: Program, state: Any, tuned: tuple[Array, Array], key: Array) -> tuple[Any, Array, Run]:
     import blackjax
 
     kernel = blackjax.nuts(log_density(program), *tuned)

@@ -43,9 +43,7 @@ def _mode_jvp(
     (count, mean, variance), (d_count, d_mean, d_variance) = primals, tangents
     effect, fitted = mode(count, mean, variance)
     growth = fitted / jnp.where(mean > 0, mean, 1.0)
-    d_effect = (d_variance * (count - fitted) + variance * (d_count - growth * d_mean)) / (
-        1 + variance * fitted
-    )
+    d_effect = (d_variance * (count - fitted) + variance * (d_count - growth * d_mean)) / (1 + variance * fitted)
     return (effect, fitted), (d_effect, growth * d_mean + fitted * d_effect)
 
 
@@ -75,9 +73,7 @@ def posterior_moments(count: Array, mean: Array, variance: Array, nodes: int) ->
         jnp.sum(weights * term, axis=0) / total for term in (offsets, offsets**2, growth, growth**2)
     )
     centre = jnp.exp(effect)
-    return Moments(
-        effect + shift, square - shift**2, centre * (1 + gain), centre**2 * (gain_square - gain**2)
-    )
+    return Moments(effect + shift, square - shift**2, centre * (1 + gain), centre**2 * (gain_square - gain**2))
 
 
 def _rule(fitted: Array, variance: Array, nodes: int) -> tuple[Array, Array, Array]:

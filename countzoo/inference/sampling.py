@@ -70,9 +70,7 @@ def draw_posterior(
     """The draws, and the seed that gave them. Chain c depends on the seed and c alone."""
     check_choice("sampler", request.sampler, SAMPLERS)
     variational = request.sampler == "variational"
-    warmup = check_whole(
-        "warmup", (6000 if variational else 1000) if request.warmup is None else request.warmup
-    )
+    warmup = check_whole("warmup", (6000 if variational else 1000) if request.warmup is None else request.warmup)
     draws, chains = check_whole("draws", request.draws), check_whole("chains", request.chains)
     accept = hints.target_accept if request.target_accept is None else request.target_accept
     tuning = nuts.Tuning(warmup, check_share("target_accept", accept), hints.dense_mass)
@@ -123,9 +121,7 @@ def draw_posterior(
 def _start(shared: _Shared, key: Any) -> jax.Array:
     position, finite = target.starting_point(shared.program, shared.start, shared.jitter, key)
     if not finite:
-        raise InputError(
-            "The posterior density is 0 wherever the sampler starts. Check that the priors suit the data."
-        )
+        raise InputError("The posterior density is 0 wherever the sampler starts. Check that the priors suit the data.")
     return position
 
 

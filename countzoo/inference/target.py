@@ -53,9 +53,7 @@ def log_density(program: Program) -> Callable[[Array], Array]:
 
 
 @jax.jit
-def starting_point(
-    program: Program, values: Mapping[str, Any], jitter: float, key: Array
-) -> tuple[Array, Array]:
+def starting_point(program: Program, values: Mapping[str, Any], jitter: float, key: Array) -> tuple[Array, Array]:
     """A random point near `values`, moved nearer until its density is finite, and whether it is."""
     centre = ravel_pytree(_unconstrained(program, values))[0]
     offset = jitter * jax.random.uniform(key, centre.shape, minval=-1.0)
@@ -70,9 +68,7 @@ def starting_point(
 
 
 @partial(jax.jit, static_argnames=("pointwise", "predictive"))
-def record(
-    program: Program, positions: Array, key: Array, *, pointwise: bool, predictive: bool
-) -> dict[str, Array]:
+def record(program: Program, positions: Array, key: Array, *, pointwise: bool, predictive: bool) -> dict[str, Array]:
     """The named values at each position, under keys of the form `<ArviZ group> <site>`."""
     unravel = _unravel(program)
 

@@ -32,9 +32,7 @@ class Approximation(NamedTuple):
         return LowRankMultivariateNormal(self.mean, self.factor * scale[:, None], scale**2)
 
 
-def approximate(
-    program: Program, position: Array, key: Array, steps: int, tick: Callable[[int], Any]
-) -> Approximation:
+def approximate(program: Program, position: Array, key: Array, steps: int, tick: Callable[[int], Any]) -> Approximation:
     """Maximise the evidence lower bound in `steps` steps of Adam, and warn if it was still rising."""
     size, stage = len(position), -(-steps // _STAGES)
     factor = 0.01 * np.cos(np.outer(np.arange(1, size + 1), np.arange(1, min(_RANK, size) + 1)))

@@ -143,7 +143,5 @@ class Model(Storable, ABC):
 
 
 def _in_words(prior: Any) -> str:
-    values = ", ".join(
-        f"{name}={getattr(prior, name)}" for name in prior.arg_constraints if hasattr(prior, name)
-    )
+    values = ", ".join(f"{name}={getattr(prior, name)}" for name in prior.arg_constraints if hasattr(prior, name))
     return f"{type(prior).__name__}({values})"

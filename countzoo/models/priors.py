@@ -36,10 +36,7 @@ def check_support(priors: Priors, name: str, lower: float, upper: float = np.inf
     """Refuse a replaced prior that gives weight to values outside the parameter's range."""
     if name in priors:
         support = priors[name].support
-        if (
-            getattr(support, "lower_bound", -np.inf) < lower
-            or getattr(support, "upper_bound", np.inf) > upper
-        ):
+        if getattr(support, "lower_bound", -np.inf) < lower or getattr(support, "upper_bound", np.inf) > upper:
             raise InputError(
                 f"The prior of {name!r} must lie between {lower:g} and {upper:g}. Truncate it, or choose another."
             )
@@ -76,9 +73,7 @@ class Coefficients:
             offset, level = (shift, self.level) if place == self.intercept else (0.0, 0.0)
             prior = dist.Normal(level, self.spread)
             if name in priors:
-                prior = dist.TransformedDistribution(
-                    priors[name], AffineTransform(offset, scale, priors[name].support)
-                )
+                prior = dist.TransformedDistribution(priors[name], AffineTransform(offset, scale, priors[name].support))
             inner[place] = numpyro.sample(name + INNER, prior)
             user = numpyro.deterministic(name, (inner[place] - offset) / scale)
             shift += user * self.centre[place]

@@ -39,24 +39,17 @@ def run_study(
     model.simulate(truth, seed=0)
     shared = model, truth, methods, level
     store = Checkpoint(checkpoint, (checkpoint and content_digest(shared), runs), seed)
-    tasks = [
-        (store.seed, range(first, min(first + _RUNS_PER_TASK, runs)))
-        for first in range(0, runs, _RUNS_PER_TASK)
-    ]
+    tasks = [(store.seed, range(first, min(first + _RUNS_PER_TASK, runs))) for first in range(0, runs, _RUNS_PER_TASK)]
     with progress_bar(len(tasks), "study", progress) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         results = resumable_map(_run, tasks, shared, store, executor=executor, done=bar.update)
     values, status = (np.concatenate([result[name] for result in results]) for name in ("values", "status"))
-    tables = {
-        method: _scores(truth, values[:, place], status[:, place]) for place, method in enumerate(methods)
-    }
+    tables = {method: _scores(truth, values[:, place], status[:, place]) for place, method in enumerate(methods)}
     note = (
         f"{runs} simulated data sets, seed {store.seed}. Coverage is of {100 * level:g}% Wald intervals, over the "
         "fits that have one. Columns that end in _mcse are Monte Carlo errors. Failed fits are left out."
     )
-    return Summary.of(
-        pd.concat(tables, names=["method", "parameter"]), f"Simulation study. {model.title}", [note]
-    )
+    return Summary.of(pd.concat(tables, names=["method", "parameter"]), f"Simulation study. {model.title}", [note])
 
 
 def content_digest(value: Any) -> str:
@@ -83,9 +76,7 @@ def _run(task: tuple[int, range], shared: tuple[Model, pd.Series, list[str], flo
 
 
 def _scores(truth: pd.Series, values: np.ndarray, status: np.ndarray) -> pd.DataFrame:
-    estimate, lower, upper = (
-        pd.DataFrame(part.T, columns=truth.index) for part in values[status <= BOUNDARY].T
-    )
+    estimate, lower, upper = (pd.DataFrame(part.T, columns=truth.index) for part in values[status <= BOUNDARY].T)
     error = estimate - truth
     covered = ((lower <= truth) & (truth <= upper)).astype(float).where(lower.notna())
     with np.errstate(invalid="ignore"):

@@ -18,9 +18,7 @@ def parameters(result: Any) -> Figure:
     for panel, (name, column) in zip(axes, table.items(), strict=False):
         values = column.to_numpy()
         finite = values[np.isfinite(values)]
-        edges = np.histogram_bin_edges(
-            finite.clip(*np.quantile(finite, [0.001, 0.999])) if len(finite) else [0], 25
-        )
+        edges = np.histogram_bin_edges(finite.clip(*np.quantile(finite, [0.001, 0.999])) if len(finite) else [0], 25)
         if hasattr(result, "fit"):
             panel.hist(finite, edges, color=BLUE, alpha=0.7)
             panel.axvline(result.fit.params[name], color=ORANGE)

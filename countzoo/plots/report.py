@@ -36,9 +36,7 @@ def report(result: Any, path: str | os.PathLike[str], *, geometry: Any = None) -
 def report_sections(result: Any, geometry: Any = None) -> list[Section]:
     """What the family's module under `plots` shows for this result, then the parameters' spread."""
     if not isinstance(result, Result):
-        raise InputError(
-            f"A report needs a fit, bootstrap, posterior or backtest, not {type(result).__name__}."
-        )
+        raise InputError(f"A report needs a fit, bootstrap, posterior or backtest, not {type(result).__name__}.")
     family = type(_model(result)).__module__.split(".")[2]
     sections = import_module(f"countzoo.plots.{family}").sections(result, geometry)
     table = getattr(result, "params", None)
@@ -62,9 +60,7 @@ def write_page(
         Section("Predictions", "", predictions),
     ]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    template = environment.from_string(
-        resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    )
+    template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
     page = template.render(
         title=model.title,
         description=model._description(),
@@ -89,9 +85,7 @@ def _rendered(section: Section) -> dict[str, Any]:
         table = table.reset_index(drop=not named)
         part["columns"] = list(table.columns)
         part["numeric"] = [dtype.kind in "iuf" for dtype in table.dtypes]
-        part["rows"] = [
-            [_cell(value) for value in row] for row in table.head(_MOST_ROWS).itertuples(index=False)
-        ]
+        part["rows"] = [[_cell(value) for value in row] for row in table.head(_MOST_ROWS).itertuples(index=False)]
         part["notes"] = list(section.content.notes) if isinstance(section.content, Summary) else []
         if len(table) > _MOST_ROWS:
             part["notes"].append(f"These are the first {_MOST_ROWS:,} of {len(table):,} rows.")

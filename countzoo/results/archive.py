@@ -60,9 +60,7 @@ def read_archive(path: str | os.PathLike[str]) -> Any:
         with zipfile.ZipFile(path) as archive:
             size = sum(entry.file_size for entry in archive.filelist)
             if size > free_memory():
-                raise InputError(
-                    f"{name} unpacks to {size / 1e9:.0f} GB, more than is free. Use a larger machine."
-                )
+                raise InputError(f"{name} unpacks to {size / 1e9:.0f} GB, more than is free. Use a larger machine.")
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] > FORMAT_VERSION:
                 raise InputError(

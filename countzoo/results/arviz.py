@@ -24,8 +24,7 @@ def container(
     """ArviZ's own container. A DataTree forbids '/' in names, so it becomes the division slash '∕'."""
     arviz = _arviz()
     safe = {
-        group: {name.replace("/", "∕"): values for name, values in members.items()}
-        for group, members in groups.items()
+        group: {name.replace("/", "∕"): values for name, values in members.items()} for group, members in groups.items()
     }
     labels = {
         "dims": {name: list(axes) for name, axes in dims.items()},
@@ -34,9 +33,7 @@ def container(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return (
-            arviz.from_dict(**safe, **labels)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(safe, **labels)
+            arviz.from_dict(**safe, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(safe, **labels)
         )
 
 

@@ -37,9 +37,7 @@ class Bootstrap(Result, Generic[F]):
         self._options = Options()
 
     @classmethod
-    def of(
-        cls, fit: F, tally: Tally, seed: int, predictions: pd.DataFrame, kind: str | None, options: Options
-    ) -> Self:
+    def of(cls, fit: F, tally: Tally, seed: int, predictions: pd.DataFrame, kind: str | None, options: Options) -> Self:
         values = np.where(tally.usable[:, None], fit.model._parameters.to_user(tally.params), np.nan)
         params = pd.DataFrame(values, pd.RangeIndex(len(values), name="replicate"), fit.params.index)
         result = cls(fit, seed, kind, params, predictions, dict(tally.arrays))
@@ -65,11 +63,7 @@ class Bootstrap(Result, Generic[F]):
             table = pd.DataFrame(
                 {"estimate": self.fit.params, "bias": usable.mean() - self.fit.params, "se": usable.std()}
             )
-        limits = (
-            np.quantile(usable, [tail, 1 - tail], axis=0, method="inverted_cdf")
-            if len(usable)
-            else [np.nan] * 2
-        )
+        limits = np.quantile(usable, [tail, 1 - tail], axis=0, method="inverted_cdf") if len(usable) else [np.nan] * 2
         table["lower"], table["upper"] = limits
         notes = [
             f"Parametric bootstrap of the {self.fit.method} fit: {len(self.params)} replicates, seed {self.seed}. "
@@ -80,9 +74,7 @@ class Bootstrap(Result, Generic[F]):
         ]
         return Summary.of(table, self.fit.model.title, notes)
 
-    def predict(
-        self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+    def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The fit's predictions with `mse`, `rrmse` and the prediction interval `lower`, `upper` of `mean`.
 
         Where there is a `rate`, it gets `rate_mse`, `rate_lower` and `rate_upper`. Other `data` or
@@ -92,9 +84,7 @@ class Bootstrap(Result, Generic[F]):
         if data is None and kind in (None, self.kind):
             return self._with_errors(self._predictions, self._tally, level)
         kind = kind or self.kind
-        return self._with_errors(
-            self.fit.predict(data, kind), self._rerun(float64(self.fit._job)(data, kind)), level
-        )
+        return self._with_errors(self.fit.predict(data, kind), self._rerun(float64(self.fit._job)(data, kind)), level)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -97,9 +97,7 @@ def _pandas_parts(value: Any) -> tuple[Any, ...]:
         return type(value).__name__, value.isoformat()
     if isinstance(value, decimal.Decimal):
         return "decimal", str(value)
-    raise InputError(
-        f"A value of type {type(value).__name__} cannot be saved. Convert it to text or numbers."
-    )
+    raise InputError(f"A value of type {type(value).__name__} cannot be saved. Convert it to text or numbers.")
 
 
 def _column_parts(array: Any) -> tuple[Any, ...]:

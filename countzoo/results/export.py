@@ -28,9 +28,7 @@ def export_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     if suffix not in (".csv", ".xlsx"):
         raise InputError(f"Cannot export to {os.fspath(path)!r}. Use a name that ends in .csv or .xlsx.")
     if suffix == ".xlsx" and len(frame) > _XLSX_ROWS:
-        raise InputError(
-            f"A worksheet holds {_XLSX_ROWS:,} rows, and the table has {len(frame):,}. Use .csv."
-        )
+        raise InputError(f"A worksheet holds {_XLSX_ROWS:,} rows, and the table has {len(frame):,}. Use .csv.")
     with atomic_file(path) as file:
         if suffix == ".csv":
             _map_text(frame, _defused).to_csv(file, index=False, encoding="utf-8")
@@ -38,9 +36,7 @@ def export_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
         with pd.ExcelWriter(file, engine="openpyxl") as writer:
-            _map_text(frame, lambda text: ILLEGAL_CHARACTERS_RE.sub("\ufffd", text)).to_excel(
-                writer, index=False
-            )
+            _map_text(frame, lambda text: ILLEGAL_CHARACTERS_RE.sub("\ufffd", text)).to_excel(writer, index=False)
             for row in writer.book.active.iter_rows():
                 for cell in row:
                     if cell.data_type in ("f", "e"):

@@ -88,13 +88,9 @@ class Parameters:
         outside = ~(np.isfinite(inner) & (inner + slack >= self.lower) & (inner - slack <= self.upper))
         if outside.any():
             place = int(np.argmax(outside))
-            low, high = np.sort(
-                self.to_user(np.stack([self.lower, self.upper]).clip(-1e300, 1e300))[:, place]
-            )
+            low, high = np.sort(self.to_user(np.stack([self.lower, self.upper]).clip(-1e300, 1e300))[:, place])
             name = self.names[place]
-            raise InputError(
-                f"{name}={given[name]} is not allowed. Give a number from {low:.4g} to {high:.4g}."
-            )
+            raise InputError(f"{name}={given[name]} is not allowed. Give a number from {low:.4g} to {high:.4g}.")
         return inner.clip(self.lower, self.upper)
 
     def unchecked_inner(self, user: np.ndarray) -> np.ndarray:
@@ -108,14 +104,10 @@ class Parameters:
                 else:
                     inner[..., place] = part * block.scale
                     if block.intercept is not None:
-                        inner[..., place.start + block.intercept] = (
-                            part[..., block.intercept] + part @ block.centre
-                        )
+                        inner[..., place.start + block.intercept] = part[..., block.intercept] + part @ block.centre
         return inner
 
-    def labelled(
-        self, inner: np.ndarray, covariance: np.ndarray, pinned: np.ndarray
-    ) -> tuple[pd.Series, pd.DataFrame]:
+    def labelled(self, inner: np.ndarray, covariance: np.ndarray, pinned: np.ndarray) -> tuple[pd.Series, pd.DataFrame]:
         """Estimates and their covariance in the user's units, by the delta method. Pinned ones get NaN."""
         jacobian = np.zeros((len(self.names),) * 2)
         with np.errstate(all="ignore"):

@@ -37,9 +37,7 @@ class Posterior(Result, ABC, Generic[M]):
     @property
     def params(self) -> pd.DataFrame:
         """A row per draw, chain after chain."""
-        return pd.DataFrame({name: self._draws(name) for name in self._names()}).rename_axis(
-            columns="parameter"
-        )
+        return pd.DataFrame({name: self._draws(name) for name in self._names()}).rename_axis(columns="parameter")
 
     def summary(self, level: float = 0.95) -> Summary:
         """Posterior means, deviations and equal-tailed intervals, with R-hat and effective sample sizes."""
@@ -60,9 +58,7 @@ class Posterior(Result, ABC, Generic[M]):
             *self.model._notes(),
         ]
         if settings["sampler"] == "variational":
-            notes.insert(
-                1, "These are independent draws from a Gaussian approximation, which may be too narrow."
-            )
+            notes.insert(1, "These are independent draws from a Gaussian approximation, which may be too narrow.")
             return Summary.of(table, self.model.title, notes)
         return Summary.of(table.join(self._diagnostics), self.model.title, notes)
 
@@ -104,14 +100,10 @@ class Posterior(Result, ABC, Generic[M]):
                 f"{divergences} divergences: the draws may be biased. Raise target_accept, or tighten the priors."
             )
         if len(unmixed := table.index[~(table["r_hat"] <= 1.01)]):
-            problems.append(
-                f"R-hat is above 1.01 for {listing(unmixed)}: the chains disagree. Raise warmup and draws."
-            )
+            problems.append(f"R-hat is above 1.01 for {listing(unmixed)}: the chains disagree. Raise warmup and draws.")
         enough = 100 * self.settings["chains"]
         if len(scarce := table.index[~(table[["ess_bulk", "ess_tail"]].min(axis=1) >= enough)]):
-            problems.append(
-                f"The effective sample size is below {enough} for {listing(scarce)}. Raise draws."
-            )
+            problems.append(f"The effective sample size is below {enough} for {listing(scarce)}. Raise draws.")
         return problems
 
     def _announced(self) -> Self:
