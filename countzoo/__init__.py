@@ -13,9 +13,12 @@ _HOMES = {
     "CountARMA": "models.arma.model",
     "Synthesis": "models.synthesis.model",
     "ZeroInflatedGamma": "models.gamma.model",
+    "compare": "results.comparison",
+    "direct_estimates": "models.area.survey",
     "export_table": "results.export",
     "load": "models.loading",
     "load_example": "data.examples",
+    "read_graph": "data.graphs",
     "read_table": "data.reader",
     "report": "plots.report",
 }
@@ -24,14 +27,17 @@ __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
     from countzoo.data.examples import load_example as load_example
+    from countzoo.data.graphs import read_graph as read_graph
     from countzoo.data.reader import read_table as read_table
     from countzoo.models.area.model import AreaPoisson as AreaPoisson
+    from countzoo.models.area.survey import direct_estimates as direct_estimates
     from countzoo.models.arma.model import CountARMA as CountARMA
     from countzoo.models.composite.model import CompositeLink as CompositeLink
     from countzoo.models.gamma.model import ZeroInflatedGamma as ZeroInflatedGamma
     from countzoo.models.loading import load as load
     from countzoo.models.synthesis.model import Synthesis as Synthesis
     from countzoo.plots.report import report as report
+    from countzoo.results.comparison import compare as compare
     from countzoo.results.export import export_table as export_table
 else:
     __getattr__ = lazy_exports(__name__, _HOMES)

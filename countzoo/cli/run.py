@@ -55,7 +55,7 @@ def long_run(running: Running, stage: str) -> Iterator[dict[str, Any]]:
 def analyse(
     model: Any,
     running: Running,
-    method: str | None = None,
+    method: str | Callable[[], Any] | None = None,
     *,
     geometry: Any = None,
     predicting: Mapping[str, Any] | None = None,
@@ -63,12 +63,12 @@ def analyse(
 ) -> int:
     """Fit, bootstrap or sample as asked, publish the results, and give the exit status.
 
-    `predicting` holds arguments for the fit's `predict` and `bootstrap`. `tables(result)` gives further
+    `method` names the estimator, or is a function that fits. `predicting` holds arguments for the fit's `predict` and `bootstrap`. `tables(result)` gives further
     tables to write, by file name without its ending.
     """
     status, prefix, predicting = 0, "", predicting or {}
     if running.bootstrap is not None or not running.sample:
-        result = fit = model.fit() if method is None else model.fit(method)
+        result = fit = method() if callable(method) else model.fit(method or model.methods[0])
         status = 0 if fit.status.usable else 1
         if running.bootstrap is not None and fit.status.usable:
             with long_run(running, "bootstrap") as arguments:

@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     status: Array
     steps: Array
     carry: Any = None
+    gradient: Any = None
 
 
 class _Search(NamedTuple):
@@ -70,7 +71,7 @@ def minimize(
     carry: Any = None,
     curvature: Array | None = None,
     tolerance: float = 1e-12,
-    max_steps: int = 200,
+    max_steps: int | Array = 200,
 ) -> Solution:
     """Minimise over `lower <= x <= upper`, for parameters scaled to be of order one.
 
@@ -122,7 +123,7 @@ def minimize(
     pinned = (x <= lower) | (x >= upper) | drifting
     status = jnp.where((search.status == CONVERGED) & jnp.any(pinned), BOUNDARY, search.status)
     assert best.hessian is not None
-    return Solution(x, best.value, best.hessian, pinned, status, search.steps, best.carry)
+    return Solution(x, best.value, best.hessian, pinned, status, search.steps, best.carry, best.gradient)
 
 
 def _direction(x: Array, point: Evaluation, lower: ArrayLike, upper: ArrayLike) -> Array:

@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
-from countzoo.errors import check_choice
+from countzoo.errors import InputError, check_choice
 from countzoo.inference.checkpoint import PathLike
 from countzoo.inference.runtime import float64
 from countzoo.inference.workers import Executor
@@ -109,6 +110,10 @@ class Model(Storable, ABC):
 
     def __repr__(self) -> str:
         return f"<{self.title}>"
+
+    def _response(self) -> np.ndarray:
+        """The responses that enter the likelihood, by which fits are known to be of the same data."""
+        raise InputError(f"Fits of {type(self).__name__} are compared by their forecasts, not by likelihood.")
 
     @abstractmethod
     def _description(self) -> str:

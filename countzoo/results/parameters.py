@@ -98,7 +98,7 @@ class Parameters:
         inner = np.array(user, dtype=float)
         with np.errstate(all="ignore"):
             for place, block in self._blocks:
-                part = inner[..., place]
+                part = inner[..., place].copy()
                 if isinstance(block, Scalar):
                     inner[..., place] = _SCALES[block.scale][1](part)
                 else:

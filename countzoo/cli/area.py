@@ -1,0 +1,153 @@
+"""`countzoo area`."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from countzoo.cli.options import READING, RUNNING, Reading, Running
+from countzoo.cli.run import analyse, long_run, prepare
+from countzoo.errors import InputError
+
+
+def area(
+    file: Path,
+    /,
+    *,
+    formula: str,
+    area: str,
+    time: str | None = None,
+    exposure: str | None = None,
+    area_effect: Literal["iid", "sar", "none"] = "iid",
+    time_effect: Literal["none", "iid", "ar1"] = "none",
+    graph: Path | None = None,
+    graph_rule: Literal["border", "nearest", "distance"] = "border",
+    k: int = 5,
+    geometry: Path | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+    method: Literal["laplace", "quadrature", "moments", "pql"] = "laplace",
+    rho: Literal["moran", "equations"] = "moran",
+    kind: Literal["ebp", "ebp_marginal", "ebp_monte_carlo", "plugin", "synthetic"] = "ebp",
+    predict: Path | None = None,
+    mse: Literal["analytic", "corrected"] | None = None,
+    test: list[str] | None = None,
+    totals: list[str] | None = None,
+    scenario: Path | None = None,
+    fdr: float | None = None,
+    reading: Reading = READING,
+    running: Running = RUNNING,
+) -> int:
+    """Small area estimates from counts, in space and time.
+
+    Example: countzoo area sids.csv --formula "deaths ~ nonwhite" --area fips --exposure births --bootstrap 1000 --out results
+
+    Parameters
+    ----------
+    file
+        Table with a row per area, or per area and period.
+    formula
+        Count and covariates, as in "deaths ~ income + C(region)".
+    area
+        Column of area ids.
+    time
+        Column of periods.
+    exposure
+        Column of populations, sample sizes or other denominators.
+    area_effect
+        Random effect of each area.
+    time_effect
+        Random effect of each area and period.
+    graph
+        Neighbours: a GAL, GWT or GeoJSON file, a shapefile, or a table of edges.
+    graph_rule
+        How outlines become neighbours.
+    k
+        Number of neighbours for the rule "nearest".
+    geometry
+        GeoJSON file or shapefile for the maps, if the graph is not one.
+    missing
+        What to do with rows that have a blank covariate.
+    method
+        Classical estimator.
+    rho
+        How the method of moments estimates rho_space.
+    kind
+        Predictor.
+    predict
+        Table of further rows to predict, such as later periods; written to new_predictions.csv.
+    mse
+        Add the analytic MSE, plain or corrected for bias; written to analytic_mse.csv.
+    test
+        Test by bootstrap that this parameter, such as sd_area, is 0.
+    totals
+        Column to sum the estimates by; written to totals.csv.
+    scenario
+        Table with changed covariates; the change goes to scenario.csv. Needs --bootstrap.
+    fdr
+        False discovery rate for the scenario.
+    """
+    if scenario is not None and running.bootstrap is None:
+        raise InputError("--scenario takes its intervals from the bootstrap. Add --bootstrap 1000.")
+    if running.out is None and (predict or mse or totals or scenario):
+        raise InputError("--predict, --mse, --totals and --scenario write tables. Name a folder with --out.")
+    if running.sample and running.bootstrap is None and (mse or test or totals):
+        raise InputError(
+            "--mse, --test and --totals need a classical fit. Add --bootstrap 1000, or leave out --sample."
+        )
+    prepare(running)
+    import countzoo as cz
+    from countzoo.data.shapes import SHAPE_SUFFIXES, read_shapes
+
+    if geometry is None and graph is not None and graph.suffix.lower() in SHAPE_SUFFIXES:
+        geometry = graph
+    model = cz.AreaPoisson(
+        formula,
+        reading.table(file, area),
+        area=area,
+        time=time,
+        exposure=exposure,
+        area_effect=None if area_effect == "none" else area_effect,
+        time_effect=None if time_effect == "none" else time_effect,
+        graph=None if graph is None else cz.read_graph(graph, area, rule=graph_rule, k=k),
+        missing=missing,
+    )
+    new_rows, changed = (None if path is None else reading.table(path, area) for path in (predict, scenario))
+    shapes = None if geometry is None else read_shapes(geometry, area)
+
+    def fitted() -> Any:
+        fit = model.fit(method, rho=rho)
+        for parameter in test or ():
+            with long_run(running, f"test_{parameter}") as arguments:
+                outcome = fit.test(parameter, running.bootstrap or 1000, **arguments)
+            print(
+                f"Bootstrap test of {outcome.name}: p = {outcome['p_value']:.4g} ({outcome['replicates']} replicates).\n"
+            )
+        return fit
+
+    def tables(result: Any) -> dict[str, Any]:
+        fit = getattr(result, "fit", result)
+        chosen = {"kind": kind} if hasattr(result, "loglik") else {}
+        named = {} if new_rows is None else {"new_predictions": result.predict(new_rows, **chosen)}
+        if mse and hasattr(fit, "loglik"):
+            named["analytic_mse"] = fit.analytic_mse(mse == "corrected", seed=running.seed or 0)
+        if totals and hasattr(fit, "loglik"):
+            named["totals"] = result.totals(totals, **chosen)
+        if changed is not None and result is not fit:
+            named["scenario"] = result.scenario(changed, fdr=fdr)
+        return named
+
+    return analyse(model, running, fitted, geometry=shapes, predicting={"kind": kind}, tables=tables)
+
+
+def demo_arguments() -> list[Any]:
+    from countzoo.data.examples import example_path
+
+    model = ["--formula", "deaths ~ nonwhite", "--area", "fips", "--exposure", "births"]
+    return [
+        example_path("nc_sids"),
+        *model,
+        "--geometry",
+        example_path("nc_sids_map"),
+        "--bootstrap",
+        1000,
+        "--seed",
+        1,
+    ]

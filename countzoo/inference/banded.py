@@ -1,0 +1,131 @@
+"""Sparse positive definite systems in pure JAX: reorder to a narrow band, then factor it block by block."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+_SMALLEST_BLOCK = 12
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pattern:
+    """Where a symmetric matrix's entries go among its diagonal and sub-diagonal blocks.
+
+    Entries are listed as (`rows`, `columns`), the diagonal first. `copies` is 2 for those whose mirror image
+    is not stored. `rank` is each variable's place in the band.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    slots: np.ndarray
+    copies: np.ndarray
+    rank: np.ndarray
+    blocks: int = field(metadata={"static": True})
+    width: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Pattern":
+        size, entries = matrix.shape[0], matrix.tocoo()
+        off = entries.row != entries.col
+        rows, columns = (np.concatenate([np.arange(size), index[off]]) for index in (entries.row, entries.col))
+        rank = min(_orderings(matrix), key=lambda rank: np.abs(rank[rows] - rank[columns]).max())
+        width = int(min(size, max(_SMALLEST_BLOCK, np.abs(rank[rows] - rank[columns]).max())))
+        blocks = max(1, size // width)
+        width = -(-size // blocks)
+        (block, row), (other, column) = divmod(rank[rows], width), divmod(rank[columns], width)
+        kept = block >= other
+        slots = ((2 * block + block - other) * width + row) * width + column
+        return cls(rows[kept], columns[kept], slots[kept], (1.0 + block - other)[kept], rank, blocks, width)
+
+
+def _orderings(matrix: sparse.csr_array) -> list[np.ndarray]:
+    """Reverse Cuthill-McKee from a few starts, since its band depends on where it begins."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = matrix.shape[0]
+    ranks = [np.arange(size)]
+    for shuffle in (np.arange(size), *(np.random.default_rng(seed).permutation(size) for seed in range(3))):
+        order = reverse_cuthill_mckee(sparse.csr_matrix(matrix[shuffle][:, shuffle]), symmetric_mode=True)
+        ranks.append(np.argsort(shuffle[order]))
+    return ranks
+
+
+class Factor(NamedTuple):
+    """The Cholesky factor's diagonal blocks, inverted, and the blocks to their left."""
+
+    inverse: Array
+    left: Array
+
+
+def factorise(pattern: Pattern, values: Array) -> Factor:
+    """Derivatives do not pass through the factor; `log_determinant` has its own."""
+    blocks, width = pattern.blocks, pattern.width
+    identity = jnp.eye(width)
+    # Places past the last variable keep the 1 that they start with.
+    empty = jnp.broadcast_to(jnp.stack([identity, 0 * identity]), (blocks, 2, width, width))
+    matrix = empty.reshape(-1).at[pattern.slots].set(lax.stop_gradient(values), unique_indices=True)
+
+    def step(before: Array, pair: Array) -> tuple[Array, Factor]:
+        left = pair[1] @ before.T
+        root = lax.linalg.cholesky(pair[0] - left @ left.T, symmetrize_input=False)
+        inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+        return inverse, Factor(inverse, left)
+
+    return lax.scan(step, identity, matrix.reshape(empty.shape))[1]
+
+
+def solve(pattern: Pattern, factor: Factor, vector: Array) -> Array:
+    padded = jnp.zeros(pattern.blocks * pattern.width).at[pattern.rank].set(vector, unique_indices=True)
+
+    def step(before: Array, parts: tuple[Factor, Array]) -> tuple[Array, Array]:
+        value = parts[0].inverse @ (parts[1] - parts[0].left @ before)
+        return value, value
+
+    halfway = lax.scan(step, jnp.zeros(pattern.width), (factor, padded.reshape(pattern.blocks, -1)))[1]
+    return colour(pattern, factor, halfway)
+
+
+def colour(pattern: Pattern, factor: Factor, noise: Array) -> Array:
+    """Back-substitution. From standard normal noise[blocks, width] it gives a draw with the matrix as precision."""
+
+    def step(pushed: Array, parts: tuple[Factor, Array]) -> tuple[Array, Array]:
+        value = (parts[1] - pushed) @ parts[0].inverse
+        return value @ parts[0].left, value
+
+    return lax.scan(step, jnp.zeros(pattern.width), (factor, noise), reverse=True)[1].reshape(-1)[pattern.rank]
+
+
+def inverse_entries(pattern: Pattern, factor: Factor) -> Array:
+    """The inverse at the pattern's entries, by Takahashi's recursion."""
+
+    def step(after: tuple[Array, Array], block: Factor) -> tuple[tuple[Array, Array], Array]:
+        covariance, left = after
+        gain = left @ block.inverse
+        below = -covariance @ gain
+        covariance = block.inverse.T @ block.inverse - gain.T @ below
+        return (covariance, block.left), jnp.stack([covariance, below])
+
+    zero, area = jnp.zeros((pattern.width,) * 2), pattern.width**2
+    pairs = lax.scan(step, (zero, zero), factor, reverse=True)[1]
+    # A sub-diagonal block comes out with its column's block, one before the block that stores it.
+    return pairs.reshape(-1)[pattern.slots - 2 * area * (pattern.copies > 1)]
+
+
+@jax.custom_jvp
+def log_determinant(pattern: Pattern, factor: Factor, values: Array) -> Array:
+    """Of the matrix that `factor` was made from, differentiable once in its `values`."""
+    return -2 * jnp.sum(jnp.log(jnp.diagonal(factor.inverse, axis1=1, axis2=2)))
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(
+    primals: tuple[Pattern, Factor, Array], tangents: tuple[Pattern, Factor, Array]
+) -> tuple[Array, Array]:
+    pattern, factor, _ = primals
+    return log_determinant(*primals), (pattern.copies * inverse_entries(pattern, factor)) @ tangents[2]

@@ -1,0 +1,79 @@
+"""Precision matrices of the SAR(1) and AR(1) processes with unit innovations."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy import sparse
+
+from countzoo.data.graphs import row_standardised
+
+_DEGREE = 95
+_REACH = 6.0
+_EIGENVALUES_UP_TO = 500
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Neighbours:
+    """Row-standardised weights W as a list of entries, with log|I − ρW| ready for any ρ.
+
+    The log-determinant is a Chebyshev series in atanh ρ, as Pace and Barry's grid is in ρ, so that
+    a sampler or solver pays for the factorisations once.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    series: np.ndarray
+    size: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Neighbours":
+        weights = row_standardised(sparse.csr_array(matrix, dtype=float))
+        series = np.polynomial.chebyshev.chebinterpolate(lambda x: _exact(weights, np.tanh(_REACH * x)), _DEGREE)
+        entries = weights.tocoo()
+        return cls(entries.row, entries.col, entries.data, series, weights.shape[0])
+
+    def log_determinant(self, rho: ArrayLike) -> Array:
+        """Held constant beyond |ρ| = 0.999987."""
+        angle = jnp.arccos(jnp.clip(jnp.arctanh(rho) / _REACH, -1 + 1e-7, 1 - 1e-7))
+        return jnp.cos(angle[..., None] * np.arange(_DEGREE + 1)) @ self.series
+
+    def innovations(self, rho: ArrayLike, values: Array) -> Array:
+        """(I − ρW) along the last axis."""
+        values = jnp.asarray(values)
+        lagged = jnp.zeros_like(values).at[..., self.rows].add(self.weights * values[..., self.columns])
+        return values - jnp.asarray(rho)[..., None] * lagged
+
+
+def _exact(weights: sparse.csr_array, rhos: np.ndarray) -> np.ndarray:
+    size = weights.shape[0]
+    if size <= _EIGENVALUES_UP_TO or weights.nnz > 0.02 * size**2:
+        return np.log(np.abs(1 - np.outer(rhos, np.linalg.eigvals(weights.toarray())))).sum(axis=1)
+    from scipy.sparse.linalg import splu
+
+    # I − ρW is diagonally dominant, so it needs no pivoting.
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    factors = (splu(sparse.csc_array(sparse.eye_array(size) - rho * weights), **options) for rho in rhos)
+    return np.array([np.log(np.abs(factor.U.diagonal())).sum() for factor in factors])
+
+
+def ar1_steps(rho: ArrayLike, gaps: Array) -> tuple[Array, Array]:
+    """For each period, the weight of the one before and the variance around it, along a new last axis.
+
+    `gaps` are the whole steps between consecutive periods. The first period is stationary.
+    """
+    rho = jnp.asarray(rho)[..., None]
+    decay = jnp.concatenate([jnp.zeros_like(rho), rho ** jnp.asarray(gaps)], axis=-1)
+    return decay, (1 - decay**2) / (1 - rho**2)
+
+
+def ar1_precision(rho: ArrayLike, gaps: Array) -> tuple[Array, Array, Array]:
+    """The diagonal, the entries that link each period to the one before, and the log-determinant."""
+    decay, variance = ar1_steps(rho, gaps)
+    return 1 / variance + jnp.roll(decay**2 / variance, -1), -decay / variance, -jnp.sum(jnp.log(variance))

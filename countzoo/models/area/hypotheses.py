@@ -1,0 +1,74 @@
+"""Tests of an area fit. Every p-value is (1 + hits) / (1 + replicates), with ties as hits."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.graphs import read_graph, row_standardised
+from countzoo.data.ids import locate_ids
+from countzoo.errors import InputError, check_choice, check_whole, listing
+from countzoo.inference.bootstrap import Options, run_bootstrap
+from countzoo.inference.runtime import float64
+from countzoo.models.area.fit import Estimator
+from countzoo.results.bootstrap import warn_of_failures
+
+if TYPE_CHECKING:
+    from countzoo.models.area.result import AreaFit
+
+_NULL_MODELS = {
+    "sd_area": {"area_effect": None},
+    "rho_space": {"area_effect": "iid"},
+    "sd_time": {"time_effect": None},
+    "rho_time": {"time_effect": "iid"},
+}
+
+
+@float64
+def bootstrap_test(fit: "AreaFit", parameter: str, n: int, seed: int | None, options: Options) -> pd.Series:
+    """Simulate from the fit without the parameter, refit with it, and count estimates as far from 0 as the real one."""
+    model = fit.model
+    check_choice("parameter", parameter, [name for name in _NULL_MODELS if name in fit.params])
+    fit._require_finite()
+    null = type(fit)._estimate(model._replaced(**_NULL_MODELS[parameter]), Estimator(**fit.settings))
+    null._require_finite()
+    truth = model._parameters.to_inner(null.params.reindex(fit.params.index, fill_value=0.0))
+    tally, seed = run_bootstrap(fit._setup(model._own, None, None)._replace(truth=truth).job(), n, seed, options)
+    warn_of_failures(tally)
+    estimates = model._parameters.to_user(tally.params[tally.usable])[:, fit.params.index.get_loc(parameter)]
+    hits = np.sum(np.abs(estimates) >= abs(fit.params[parameter]))
+    values = {
+        "estimate": fit.params[parameter],
+        "p_value": (1 + hits) / (1 + len(estimates)),
+        "replicates": len(estimates),
+        "failed": n - len(estimates),
+        "seed": seed,
+    }
+    return pd.Series(values, name=f"{parameter} = 0", dtype=object)
+
+
+def moran_test(fit: "AreaFit", graph: Any, kind: str | None, n: int, seed: int) -> pd.Series:
+    model, n = fit.model, check_whole("n", n)
+    own, seen = model._own, model._observed
+    graph = model._graph if graph is None else read_graph(graph, own.table.keys[0])
+    if graph is None:
+        raise InputError("Moran's test needs neighbours. Give them with graph=.")
+    ids = own.grid.areas[own.rows.area[seen]]
+    places = locate_ids(ids, graph.ids, "area")
+    if (places < 0).any():
+        raise InputError(
+            f"The graph has no area {listing(pd.unique(ids[places < 0]))}. Use the same ids on both sides."
+        )
+    areas, places = np.unique(places, return_inverse=True)
+    weights = row_standardised(graph.weights)[areas][:, areas]
+    if not weights.nnz:
+        raise InputError("No two areas with data are neighbours, so Moran's I is not defined. Use a denser graph.")
+    mean = np.bincount(places, fit.predict(kind=kind)["mean"].to_numpy()[seen])
+    residuals = (np.bincount(places, model._counts[seen]) - mean) / np.sqrt(mean)
+    centred = residuals - residuals.mean()
+    scale = len(areas) / weights.sum() / (centred @ centred)
+    observed, generator = centred @ (weights @ centred), np.random.default_rng(seed)
+    shuffles = (generator.permutation(centred) for _ in range(n))
+    hits = sum(shuffled @ (weights @ shuffled) >= observed for shuffled in shuffles)
+    values = {"statistic": scale * observed, "expected": -1 / (len(areas) - 1), "p_value": (1 + hits) / (1 + n)}
+    return pd.Series(values, name="Moran's I")

@@ -1,0 +1,98 @@
+"""The estimators that a small area model is compared with: the direct one, and Fay and Herriot's."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.table import Table, TableLike
+from countzoo.errors import InputError
+from countzoo.models.area.groups import group_rows
+
+if TYPE_CHECKING:
+    from countzoo.models.area.result import AreaFit
+
+
+def direct_estimates(survey: TableLike, *, value: str, area: str, weight: str, time: str | None = None) -> pd.DataFrame:
+    """From a row per respondent, each area's weighted mean `direct` and its design variance `direct_mse` (2.8.1).
+
+    `count` and `size`, the unweighted sum of `value` and the number of respondents, are an area model's
+    response and exposure. `weight` is the inverse of the chance of selection.
+    """
+    table = Table(survey, [area, time])
+    table.require([value, weight])
+    values, weights = table.numbers(value), table.numbers(weight)
+    table.refuse(weights < 1, weight, "is below 1", "Give weights that sum to the population, not scaled ones.")
+    groups, frame = group_rows(table, table.keys)
+    population = np.bincount(groups, weights)
+    direct = np.bincount(groups, weights * values) / population
+    variance = np.bincount(groups, weights * (weights - 1) * (values - direct[groups]) ** 2) / population**2
+    return frame.assign(count=np.bincount(groups, values), size=np.bincount(groups), direct=direct, direct_mse=variance)
+
+
+def fay_herriot(direct: np.ndarray, variance: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The EBLUP by restricted maximum likelihood, and its second-order MSE g1 + g2 + 2·g3.
+
+    A row whose `direct` is NaN gets the regression estimate.
+    """
+    from scipy.optimize import minimize_scalar
+
+    seen = ~np.isnan(direct)
+    values, errors, matrix = direct[seen], variance[seen], design[seen]
+
+    def regression(between: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        weights = 1 / (between + errors)
+        information = (matrix.T * weights) @ matrix
+        return weights, information, np.linalg.solve(information, matrix.T @ (weights * values))
+
+    def deviance(deviation: float) -> float:
+        weights, information, beta = regression(deviation**2)
+        return np.linalg.slogdet(information)[1] - np.log(weights).sum() + weights @ (values - matrix @ beta) ** 2
+
+    reach = 3 * values.std() + np.sqrt(errors.min())
+    between = minimize_scalar(deviance, bounds=(0, reach), options={"xatol": 1e-9 * reach}).x ** 2
+    weights, information, beta = regression(between)
+    trust, drift = np.zeros(len(direct)), np.zeros(len(direct))
+    trust[seen], drift[seen] = between * weights, 2 * errors**2 * weights**3 / np.sum(weights**2)
+    leverage = np.sum(design * np.linalg.solve(information, design.T).T, axis=1)
+    estimate = trust * np.nan_to_num(direct) + (1 - trust) * (design @ beta)
+    return estimate, between * (1 - trust) + (1 - trust) ** 2 * leverage + 2 * drift
+
+
+def comparison(fit: "AreaFit", direct: TableLike) -> pd.DataFrame:
+    model = fit.model
+    own = model._own
+    size = np.where(own.exposure > 0, own.exposure, np.nan)
+    if direct is None:
+        estimate = model._counts / size
+        variance = estimate / size
+    else:
+        estimate, variance = _joined(fit, Table(direct, own.table.keys))
+    if np.sum(~np.isnan(estimate + size)) <= own.rows.covariates.shape[1] or not np.nansum(variance) > 0:
+        raise InputError(
+            "The Fay-Herriot fit needs more direct estimates than coefficients, some with a positive variance."
+        )
+    # A sample without events claims a variance of 0, and a Poisson variance rises with the count's own error.
+    smoothed = np.nansum(variance * size**2) / np.sum(size[~np.isnan(variance + size)]) / size
+    assumed = smoothed if direct is None else np.where(variance > 0, variance, smoothed)
+    eblup, mse = fay_herriot(np.where(np.isnan(assumed), np.nan, estimate), assumed, own.rows.covariates)
+    rates = fit._predicted(own, "ebp")[0]
+    return own.table.key_frame().assign(
+        rate=rates, direct=estimate, direct_mse=variance, fay_herriot=eblup, fay_herriot_mse=mse
+    )
+
+
+def _joined(fit: "AreaFit", table: Table) -> tuple[np.ndarray, np.ndarray]:
+    own = fit.model._own
+    table.require(["direct", "direct_mse"])
+    rows, width = own.grid.extended(table).place(table, np.empty(0)), len(own.grid.areas) + len(table)
+    cells = rows.period * width + rows.area
+    table.require_unique(cells, "Keep one direct estimate for each.")
+    places = pd.Index(own.rows.period * width + own.rows.area).get_indexer(cells)
+    if (places < 0).any():
+        raise InputError(
+            f"The direct estimates have {table.rows(places < 0)}, which the fitted data lack. Remove them."
+        )
+    estimate, variance = np.full((2, len(own.table)), np.nan)
+    estimate[places], variance[places] = table.numbers("direct"), table.amounts("direct_mse")
+    return estimate, variance
