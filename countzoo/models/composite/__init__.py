@@ -1,0 +1,1 @@
+"""Composite link models: a smooth fine surface behind coarse counts."""

@@ -1,0 +1,181 @@
+"""The tensor-product spline, covariates and unit effects as one vector of coefficients."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.formula import Design, Formula
+from countzoo.data.ids import locate_ids
+from countzoo.data.splines import Rows, Spline
+from countzoo.data.table import Table
+from countzoo.errors import InputError, check_whole, listing, suggestion
+from countzoo.inference.sap import Penalty
+from countzoo.models.composite.layout import Layout
+from countzoo.models.composite.limits import require_room
+from countzoo.results.parameters import Parameters, Scalar
+
+
+class Sites(NamedTuple):
+    """Cells as the basis sees them. `terms` holds their covariates and units; `unseen` marks new units."""
+
+    splines: Rows
+    terms: Rows
+    unseen: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Sites":
+        return Sites(self.splines.take(rows), self.terms.take(rows), self.unseen[rows])
+
+
+class Basis:
+    """The log rate is (splines · rotation) · Θ · time' + terms · φ, and the coefficients are [vec Θ, φ].
+
+    `axes` names the penalties: the coordinates, then "time" and "unit" where the model has them.
+    """
+
+    def __init__(
+        self, layout: Layout, coords: Sequence[str], formula: Formula, segments: Any, order: Any, unit_effect: bool
+    ) -> None:
+        cells, steps = layout.cells, np.arange(len(layout.schedule.lengths))
+        self.coords, self._cells, self.unit_effect = list(coords), cells, unit_effect
+        cells.table.require([*coords, *formula.columns])
+        cells.require_constant([*coords, *formula.columns])
+        self.points = np.array([cells.latest.numbers(name) for name in coords]).reshape(-1, len(cells)).T
+        names, values = [*coords, "time"][: len(coords) + (len(steps) > 1)], [*self.points.T, steps]
+        self.axes = names + ["unit"] * unit_effect
+        if len(set(self.axes)) < len(self.axes):
+            raise InputError(f"The axes {listing(self.axes)} need different names. Rename the coordinate.")
+        if not 1 <= len(names) <= 3:
+            raise InputError("The surface needs one to three axes: the columns in coords, and time if it has steps.")
+        distinct = {name: len(np.unique(column)) for name, column in zip(names, values, strict=False)}
+        if flat := [name for name in names if distinct[name] < 2]:
+            raise InputError(f"The coordinate {listing(flat)} is the same in every cell. Leave it out of coords.")
+        self.segments = _whole_by_axis("segments", segments, _default_segments(distinct, len(layout.time)))
+        self.order = _whole_by_axis("order", order, dict.fromkeys(names, 2))
+        if max(self.order.values()) > 3:
+            raise InputError("order must be 1, 2 or 3: the order of the differences that are penalised.")
+
+        self.design = Design(formula, cells.latest, np.ones(len(cells), bool))
+        if self.design.intercept is None:
+            raise InputError("The surface always has a level, so covariates cannot drop the intercept. Remove the -1.")
+        sizes = [self.segments[name] + 3 for name in names]
+        self._covariates = len(self.design.names) - 1
+        self.spline_size = int(np.prod(sizes, dtype=object))
+        self.size = self.spline_size + self._covariates + unit_effect * len(cells.units)
+        require_room(
+            layout, self.size, int(np.prod(sizes[: len(coords)], dtype=object)), int(np.prod(sizes[len(coords) :]))
+        )
+
+        self.splines = [
+            Spline(column.min(), column.max(), self.segments[name], self.order[name])
+            for name, column in zip(names, values, strict=False)
+        ]
+        self.rotation = reduce(np.kron, [spline.rotation for spline in self.splines[: len(coords)]], np.ones((1, 1)))
+        last = self.splines[-1]
+        self.time = last.at(steps).matrix() @ last.rotation if len(steps) > 1 else np.ones((1, 1))
+        durations = cells.epochs.overlap(layout.schedule.steps).sum(axis=1)
+        self._membership = Rows.padded(cells.membership(durations)) if unit_effect else None
+        self.sites = self._sites(self.points, self.design.matrix, self._membership, np.zeros(len(cells), bool))
+        self.penalty, trends = self._penalty(names, sizes)
+        scales = [Scalar(f"sd_{name}", "variance", lower=0.0) for name in self.axes]
+        self.parameters = Parameters([self.design, *map(Scalar, trends), *scales])
+
+    @property
+    def unit_effects(self) -> slice:
+        return slice(self.spline_size + self._covariates, self.size)
+
+    def locate(self, table: Table) -> Sites:
+        """Other cells, within the range of the fitted ones."""
+        table.require(self.coords)
+        points = np.array([table.numbers(name) for name in self.coords]).reshape(-1, len(table)).T
+        for name, values, spline in zip(self.coords, points.T, self.splines, strict=False):
+            # Half a segment allows for points between the outermost centres and the cells' edges.
+            reach = (spline.high - spline.low) / spline.segments / 2
+            remedy = f"The surface is estimated from {spline.low:g} to {spline.high:g} and is not extrapolated."
+            table.refuse(
+                (values < spline.low - reach) | (values > spline.high + reach), name, "is out of range", remedy
+            )
+        membership, unseen = None, np.zeros(len(table), bool)
+        if self.unit_effect:
+            cells = self._cells
+            unit = locate_ids(table.ids(cells.unit), cells.units, "unit")
+            unseen = unit < 0
+            membership = Rows(unit.clip(0)[:, None], 1.0 - unseen[:, None], len(cells.units))
+        return self._sites(points, self.design.rows(table), membership, unseen)
+
+    def without_units(self, sites: Sites) -> Sites:
+        terms = sites.terms._replace(value=sites.terms.value * (sites.terms.index < self._covariates))
+        return Sites(sites.splines, terms, np.zeros_like(sites.unseen))
+
+    def space(self, sites: Sites) -> np.ndarray:
+        return sites.splines.matrix() @ self.rotation
+
+    def log_rate(self, sites: Sites, coefficients: np.ndarray) -> np.ndarray:
+        """[cell, step, draw] for coefficients[draw]."""
+        spline = coefficients[:, : self.spline_size].reshape(len(coefficients), len(self.rotation), -1)
+        curves = self.rotation @ (spline @ self.time.T).transpose(1, 2, 0).reshape(len(self.rotation), -1)
+        surface = (sites.splines.matrix() @ curves).reshape(-1, len(self.time), len(coefficients))
+        if sites.terms.columns:
+            surface += (sites.terms.matrix() @ coefficients[:, self.spline_size :].T)[:, None]
+        return surface
+
+    def precision(self, variances: np.ndarray) -> np.ndarray:
+        """Each coefficient's prior precision: 0 if it is unpenalised, infinite under a variance of 0."""
+        diagonals = np.asarray(self.penalty.diagonals)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(diagonals > 0, diagonals / variances[:, None], 0.0).sum(axis=0)
+
+    def _sites(self, points: np.ndarray, design: np.ndarray, units: Rows | None, unseen: np.ndarray) -> Sites:
+        margins = [spline.at(values) for spline, values in zip(self.splines, points.T, strict=False)]
+        splines = reduce(Rows.tensor, margins, Rows.dense(np.ones((len(points), 1))))
+        terms = Rows.dense(np.delete(design, self.design.intercept or 0, axis=1))
+        return Sites(splines, terms if units is None else terms.beside(units), unseen)
+
+    def _penalty(self, names: list[str], sizes: list[int]) -> tuple[Penalty, list[str]]:
+        """The penalty, with `fixed` in the order of `parameters`, and the names of the unpenalised trends."""
+        degrees = np.indices(sizes).reshape(len(sizes), -1)
+        diagonals = np.zeros((len(self.axes), self.size))
+        for axis, spline in enumerate(self.splines):
+            # The basis is √size times the orthonormal one, so the weights keep the paper's scale.
+            diagonals[axis, : self.spline_size] = spline.eigenvalues[degrees[axis]] * self.spline_size
+        diagonals[len(names) :, self.unit_effects] = 1.0
+        trends = np.flatnonzero(diagonals[:, : self.spline_size].sum(axis=0) == 0)[1:]
+        trends = trends[np.lexsort((*-degrees[::-1, trends], degrees[:, trends].sum(axis=0)))]
+        labels = [
+            "trend." + ":".join(name + "^2" * (power - 1) for name, power in zip(names, powers, strict=True) if power)
+            for powers in degrees[:, trends].T.tolist()
+        ]
+        design = np.insert(self.spline_size + np.arange(self._covariates), self.design.intercept or 0, 0)
+        return Penalty(diagonals, np.concatenate([design, trends])), labels
+
+
+def by_axis(name: str, given: Any, axes: Sequence[str]) -> dict[str, Any]:
+    """One number for all axes, a number for each in turn, or a mapping for some of them."""
+    if given is None:
+        return {}
+    if isinstance(given, Real):
+        return dict.fromkeys(axes, given)
+    if isinstance(given, Mapping | pd.Series):
+        for axis in dict(given):
+            if axis not in axes:
+                raise InputError(
+                    f"{name} names no axis {axis!r}.{suggestion(axis, axes)} The axes are {listing(axes)}."
+                )
+        return dict(given)
+    if np.ndim(given) != 1 or len(given) != len(axes):
+        raise InputError(f"{name} needs one number, or one for each of {listing(axes)}, not {given!r}.")
+    return dict(zip(axes, given, strict=True))
+
+
+def _whole_by_axis(name: str, given: Any, defaults: dict[str, int]) -> dict[str, int]:
+    return {axis: check_whole(name, value) for axis, value in (defaults | by_axis(name, given, list(defaults))).items()}
+
+
+def _default_segments(distinct: dict[str, int], periods: int) -> dict[str, int]:
+    most = dict.fromkeys(distinct, (100, 20, 12)[len(distinct) - 1])
+    if len(distinct) == 3 and periods > 1:
+        most["time"] = int(np.clip(2 * periods // 3, 4, 20))
+    return {name: int(np.clip(count // 2, 1, most[name])) for name, count in distinct.items()}

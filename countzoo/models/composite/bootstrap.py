@@ -1,0 +1,131 @@
+"""The parametric bootstrap.
+
+Counts simulated from the fitted surface alone would hide the largest error, the detail that no fit can see.
+So each replicate first draws a true surface that is as rough as the model says and still fits the data: it
+refits resampled counts with the penalty centred on a draw from the prior (for a linear Gaussian model,
+an exact posterior draw). It then simulates counts from that truth and refits everything.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from countzoo.errors import check_share
+from countzoo.inference import sap
+from countzoo.inference.bootstrap import Job, Replicate, scored
+from countzoo.inference.status import BOUNDARY
+from countzoo.likelihoods.pure.composite import Shares, compose
+from countzoo.likelihoods.pure.poisson import poisson_draw
+from countzoo.models.composite.aggregate import By, Grouping
+from countzoo.models.composite.kernels import Problem, Surface, shares_of
+from countzoo.models.composite.outputs import Outputs
+from countzoo.models.composite.predict import Target, completed_counts
+from countzoo.results.bootstrap import Bootstrap
+
+if TYPE_CHECKING:
+    from countzoo.models.composite.fit import CompositeFit
+
+# How far below an infinite smoothing parameter a refit starts, on the log scale.
+_RELEASE = 6.0
+
+
+@dataclass(eq=False, repr=False)
+class CompositeBootstrap(Bootstrap["CompositeFit"], Outputs, tag="composite.bootstrap"):
+    """Each replicate of a coefficient is the estimate plus that replicate's error about its own truth."""
+
+    def aggregate(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The fit's `aggregate` with the errors of `predict`. It runs the replicates again, with the same seed."""
+        fit, grouping = self.fit, Grouping(self.fit.model, by, time)
+        exposure = np.ones(len(grouping.keys)) if grouping.exposure is None else grouping.exposure
+        sums = _Sums(shares_of(grouping.space), grouping.time, 1 / np.where(exposure > 0, exposure, 1.0))
+        job = _job(fit, fit.model._problem.surface, np.zeros(len(fit.model._layout.cells)), sums)
+        return self._with_errors(fit._aggregate(grouping, check_share("level", level)), self._rerun(job), level)
+
+
+class _Sums(NamedTuple):
+    space: Shares
+    time: Any
+    factor: Any
+
+
+class Shared(NamedTuple):
+    """`plan` starts the refits; `spread` is each coefficient's prior deviation and `counts` the completed data."""
+
+    problem: Problem
+    plan: sap.Plan
+    log_weights: Any
+    spread: Any
+    counts: Any
+    suppressed: Any
+    target: Surface
+    unseen: Any
+    sums: _Sums | None
+
+
+def cell_job(fit: "CompositeFit", target: Target) -> Job:
+    surface = Surface.of(
+        fit.model._basis, target.sites, np.ones_like(target.exposure) if target.has_rate else target.exposure
+    )
+    return _job(fit, surface, target.sites.unseen * 1.0, None)
+
+
+def _job(fit: "CompositeFit", target: Surface, unseen: np.ndarray, sums: _Sums | None) -> Job:
+    model, basis, layout = fit.model, fit.model._basis, fit.model._layout
+    held = np.isin(basis.axes, list(fit.settings["smoothing"]))
+    start = fit._log_weights - _RELEASE * (np.isinf(fit.smoothing.to_numpy()) & ~held)
+    plan = sap.Plan.starting_at(fit._coefficients, start, fit.settings["max_steps"])._replace(held=held)
+    precision = basis.precision(np.exp(-fit._log_weights))
+    spread = np.where(precision > 0, precision, np.inf) ** -0.5
+    suppressed = np.array(model._arguments["suppressed"] or (-1, -1), dtype=float)
+    counts = completed_counts(layout, fit._means)[layout.used]
+    shared = Shared(model._problem, plan, fit._log_weights, spread, counts, suppressed, target, unseen, sums)
+    factors = basis.size * (model.n_observed + min(model.n_observed, basis.size))
+    return Job(replicate, shared, 48 * (factors + layout.exposure.size + len(unseen) * len(basis.time)))
+
+
+def replicate(key: Array, shared: Shared) -> Replicate:
+    problem, plan = shared.problem, shared.plan
+    prior_key, unit_key, *count_keys = jax.random.split(key, 4)
+    centre = shared.spread * jax.random.normal(prior_key, shared.spread.shape)
+
+    # Both stages run through one scan, so that the solver is compiled once.
+    def stage(means: Array, step: tuple[Array, Array]) -> tuple[Array, Any]:
+        refit, key = step
+        counts = poisson_draw(key, means)
+        hidden = refit & (counts >= shared.suppressed[0]) & (counts <= shared.suppressed[1])
+        least = jnp.where(hidden, shared.suppressed[0], counts)
+        drawn = problem._replace(counts=problem.counts._replace(least=least, hidden=hidden))
+        chosen = plan._replace(
+            log_weights=jnp.where(refit, plan.log_weights, shared.log_weights),
+            held=plan.held | ~refit,
+            centre=jnp.where(refit, 0.0, centre),
+        )
+        found = sap.solve(drawn.log_likelihood, drawn.root_information, problem.penalty, chosen)
+        infinite = found.pinned & (found.log_weights > sap.LEAST_LOG_WEIGHT)
+        variances = jnp.where(infinite, 0.0, jnp.exp(-found.log_weights))
+        return problem.means(found.coefficients), (found.coefficients, variances, found.status)
+
+    stages = jnp.array([False, True]), jnp.stack(count_keys)
+    (truth, estimate), variances, status = lax.scan(stage, shared.counts, stages)[1]
+    errors = (plan.coefficients + estimate - truth)[problem.penalty.fixed]
+
+    def predicted(coefficients: Array, unit_effect: Array) -> Array:
+        # The floor keeps the ratio of two vanishing rates finite.
+        log_mean = shared.target.log_mean(coefficients) + (shared.unseen * unit_effect)[:, None]
+        if shared.sums is None:
+            return jnp.exp(jnp.maximum(log_mean, -300.0)).ravel()
+        totals = compose(jnp.exp(log_mean), shared.sums.space, shared.sums.time).ravel()
+        return jnp.maximum(totals * shared.sums.factor, 1e-130)
+
+    effects = jnp.sqrt(variances[0, -1]) * jax.random.normal(unit_key, shared.unseen.shape)
+    return scored(
+        jnp.concatenate([errors, variances[1]]),
+        jnp.where(status[0] > BOUNDARY, status[0], status[1]),
+        predicted(estimate, variances[1, -1] / 2),
+        predicted(truth, effects),
+    )

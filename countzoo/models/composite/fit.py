@@ -1,0 +1,259 @@
+"""The classical fit: penalised quasi-likelihood, with smoothing parameters from the SAP equations."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import xlogy
+
+from countzoo.data.table import TableLike
+from countzoo.errors import InputError, check_choice, listing, warn
+from countzoo.inference import sap
+from countzoo.inference.bootstrap import Job
+from countzoo.inference.runtime import float64, resolve_seed
+from countzoo.inference.status import Status
+from countzoo.models.composite import predict
+from countzoo.models.composite.aggregate import By, Grouping
+from countzoo.models.composite.basis import Basis, by_axis
+from countzoo.models.composite.bootstrap import CompositeBootstrap, cell_job
+from countzoo.models.composite.kernels import estimate
+from countzoo.models.composite.layout import Layout
+from countzoo.models.composite.outputs import Outputs
+from countzoo.models.composite.simulate import draw_counts
+from countzoo.results.fit import Fit
+from countzoo.results.parameters import invert_information
+
+if TYPE_CHECKING:
+    from countzoo.models.composite.model import CompositeLink
+
+# An unpenalised coefficient this uncertain is held by the solver's ridge, not by the data.
+_UNBOUNDED_VARIANCE = 1e-3 / sap.RIDGE
+_OVERDISPERSED = 2.0
+
+
+@dataclass(eq=False, repr=False)
+class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
+    """`loglik` is that of the counts given the fitted surface, and AIC and BIC count its effective dimension.
+
+    Standard errors come from the Bayesian covariance of the coefficients, given the smoothing parameters.
+    """
+
+    _coefficients: np.ndarray = field(kw_only=True)
+    _log_weights: np.ndarray = field(kw_only=True)
+    _dimensions: np.ndarray = field(kw_only=True)
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """The paper's λ for each axis; infinite where the surface is polynomial along it."""
+        axes = pd.Index(self.model._basis.axes, name="axis")
+        with np.errstate(divide="ignore"):
+            return pd.Series(self.params.to_numpy()[-len(axes) :] ** -2.0, axes, name="smoothing")
+
+    @property
+    def effective_dimensions(self) -> pd.Series:
+        """The effective dimension that belongs to each axis, and the number of unpenalised coefficients."""
+        basis = self.model._basis
+        index = pd.Index([*basis.axes, "unpenalised"], name="axis")
+        return pd.Series([*self._dimensions, len(basis.penalty.fixed)], index, name="effective_dimension")
+
+    @property
+    def effective_dimension(self) -> float:
+        return float(self.effective_dimensions.sum())
+
+    @property
+    def dof(self) -> float:
+        return self.effective_dimension
+
+    @property
+    def deviance(self) -> float:
+        """The Poisson deviance of the counts that are known exactly."""
+        return float((self.residuals("deviance") ** 2).sum())
+
+    @property
+    def unit_effects(self) -> pd.DataFrame:
+        """Each unit's effect on the log rate, with its standard error."""
+        basis, cells = self.model._basis, self.model._layout.cells
+        if not basis.unit_effect:
+            raise InputError('The model has no unit effects. Build it with unit_effect="iid".')
+        variances = np.diag(self._covariance)[basis.unit_effects]
+        columns = {"effect": self._coefficients[basis.unit_effects], "se": np.sqrt(variances)}
+        return pd.DataFrame(columns, pd.Index(cells.units, name=cells.unit))
+
+    def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A row per cell and step: `mean`, `allocated`, `se_log`, the interval `lower`, `upper`, and any `rate`.
+
+        `data` gives other cells, and `kind="trend"` leaves out the unit effects; neither has `allocated`.
+        A cell in an unseen unit gets the mean over that unit's effect.
+        """
+        self._require_finite()
+        model, target = self.model, predict.target_of(self.model, data, kind)
+        unseen = target.sites.unseen[:, None] * self.params.get("sd_unit", 0.0) ** 2
+        log_rate = model._basis.log_rate(target.sites, self._coefficients[None])[..., 0] + unseen / 2
+        mean, allocated = predict.exposed(target.exposure, log_rate), None
+        if data is None and kind != "trend":
+            allocated = predict.allocate(model._layout, mean, predict.overcover(model._layout))
+        variance = predict.log_rate_variance(model._basis, target.sites, self._covariance) + unseen
+        frame = predict.wald_frame(target.keys, mean, allocated, np.sqrt(variance), level)
+        return frame.assign(rate=np.exp(log_rate).ravel()) if target.has_rate else frame
+
+    def aggregate(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The columns of `predict` for sums over groups of cells and spans of time, by the delta method.
+
+        `by` is one or more columns of the cells, a Series of groups by cell, or a frame with the cell, group
+        columns and perhaps a `share`. `time` is "step", "period" or a calendar step. None sums over all.
+        """
+        self._require_finite()
+        return self._aggregate(Grouping(self.model, by, time), level)
+
+    def residuals(self, kind: str = "pearson") -> pd.Series:
+        """ "pearson", "deviance" or "response" residuals by row of the counts; NaN where it is not known exactly."""
+        check_choice("kind", kind, ("pearson", "deviance", "response"))
+        layout = self.model._layout
+        counts, means = np.where(layout.used, layout.counts, np.nan), np.maximum(self._means, 1e-300)
+        values = counts - means
+        if kind == "pearson":
+            values /= np.sqrt(means)
+        elif kind == "deviance":
+            values = np.sign(values) * np.sqrt(2 * np.maximum(xlogy(counts, counts / means) - values, 0))
+        return pd.Series(values, layout.table.frame.index, name="residual")
+
+    def simulate(self, seed: int | None = None) -> pd.DataFrame:
+        """The counts drawn anew from the fitted surface. `model.simulate` draws a new surface too."""
+        self._require_finite()
+        return draw_counts(self.model, self._coefficients, np.random.default_rng(resolve_seed(seed)))
+
+    @cached_property
+    def _means(self) -> np.ndarray:
+        return self.model._layout.totals(predict.fine_means(self.model, self._coefficients))
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        """Of all coefficients. It is not saved, since one sweep of the solver gives it back."""
+        plan = sap.Plan.starting_at(self._coefficients, self._log_weights, 1)
+        return dense(run_solver(self.model, plan)[0].covariance)
+
+    def _aggregate(self, grouping: Grouping, level: float) -> pd.DataFrame:
+        fine = predict.fine_means(self.model, self._coefficients)
+        mean, se_log = grouping.totals(fine), np.sqrt(grouping.log_variance(fine, self._covariance))
+        frame = predict.wald_frame(grouping.keys, mean, grouping.allocated(fine), se_log, level)
+        frame.loc[mean == 0, ["lower", "upper"]] = 0.0
+        return frame if grouping.exposure is None else frame.assign(rate=frame["mean"] / grouping.exposure)
+
+    def _job(self, data: TableLike, kind: str | None) -> Job:
+        return cell_job(self, predict.target_of(self.model, data, kind))
+
+    def _bootstrap_type(self) -> type[CompositeBootstrap]:
+        return CompositeBootstrap
+
+    def _notes(self) -> list[str]:
+        if not self.status.usable:
+            return super()._notes()
+        held, known = self.settings["smoothing"], int(self.residuals().count())
+        smoothing = ", ".join(
+            f"{axis} {value:.4g}{' (given)' * (axis in held)}" for axis, value in self.smoothing.items()
+        )
+        notes = [
+            f"Smoothing: {smoothing}. Effective dimension {self.effective_dimension:.2f}, deviance {self.deviance:.2f}."
+        ]
+        spare = known - self.effective_dimension
+        if spare >= 1 and self.deviance > max(_OVERDISPERSED * spare, stats.chi2.isf(1e-3, spare)):
+            notes.append(
+                f"The deviance is {self.deviance / spare:.1f} times its degrees of freedom, so the counts vary more than "
+                "the model allows and its intervals are too narrow. Try more segments, covariates or unit effects."
+            )
+        return notes + super()._notes()
+
+
+def fit_sap(model: "CompositeLink", smoothing: Any, max_steps: int) -> CompositeFit:
+    basis, given = model._basis, by_axis("smoothing", smoothing, model._basis.axes)
+    fixed, names = np.asarray(basis.penalty.fixed), np.array(basis.parameters.names)
+    for axis, value in given.items():
+        if not isinstance(value, Real) or not float(value) >= np.exp(sap.LEAST_LOG_WEIGHT):
+            raise InputError(f"The smoothing of {axis!r} must be a number of at least 2e-8, not {value!r}.")
+    if model.n_observed <= len(fixed) and len(given) < len(basis.axes):
+        raise InputError(
+            f"{model.n_observed} counts are used up by the {len(fixed)} unpenalised terms and say nothing of smoothness. "
+            "Give fit(smoothing=...), use order=1, or sample from the posterior."
+        )
+    plan, held = starting_plan(model, max_steps), np.isin(basis.axes, list(given))
+    chosen = np.array([given.get(axis, 1.0) for axis in basis.axes], dtype=float)
+    log_weights = np.where(held, np.log(np.minimum(chosen, 1e30)), plan.log_weights)
+    solution, loglik = run_solver(model, plan._replace(log_weights=log_weights, held=held))
+
+    covariance, infinite = dense(solution.covariance), solution.pinned & (solution.log_weights > sap.LEAST_LOG_WEIGHT)
+    variances = np.where(held, 1 / chosen, np.where(infinite, 0.0, np.exp(-solution.log_weights)))
+    inner_cov = np.zeros((len(names),) * 2)
+    inner_cov[: len(fixed), : len(fixed)] = covariance[np.ix_(fixed, fixed)]
+    of_weights = invert_information(solution.information, solution.pinned | held)
+    inner_cov[len(fixed) :, len(fixed) :] = of_weights * np.outer(variances, variances)
+    pinned = np.concatenate([np.diag(covariance)[fixed] > _UNBOUNDED_VARIANCE, solution.pinned])
+    params, cov = basis.parameters.labelled(
+        np.concatenate([solution.coefficients[fixed], variances]), inner_cov, pinned
+    )
+    status = Status.from_code(solution.status)
+    fit = CompositeFit(
+        model,
+        "sap",
+        params,
+        cov,
+        float(loglik),
+        Status.BOUNDARY if status.usable and pinned.any() else status,
+        int(solution.sweeps),
+        names[pinned].tolist(),
+        {"smoothing": {axis: float(value) for axis, value in given.items()}, "max_steps": max_steps},
+        _coefficients=solution.coefficients,
+        _log_weights=solution.log_weights,
+        _dimensions=np.maximum(solution.dimensions, 0.0),
+    )
+    fit.__dict__["_covariance"] = covariance
+    if status.usable and pinned[: len(fixed)].any():
+        warn(
+            f"The counts give no finite estimate of {listing(names[: len(fixed)][pinned[: len(fixed)]])}, as when all "
+            "events lie at one edge or a category has none. Use order=1, merge categories, or sample from the posterior."
+        )
+    return fit._announced()
+
+
+def starting_plan(model: "CompositeLink", max_sweeps: int) -> sap.Plan:
+    """Start at the overall rate."""
+    layout, basis = model._layout, model._basis
+    coefficients = np.zeros(basis.size)
+    coefficients[0] = np.log(layout.least[layout.used].sum() / layout.totals(layout.exposure)[layout.used].sum())
+    log_weights = np.append(np.zeros(len(basis.axes) - 1), 2.0 * basis.unit_effect)
+    return sap.Plan.starting_at(coefficients, log_weights, max_sweeps)
+
+
+@float64
+def run_solver(model: "CompositeLink", plan: sap.Plan) -> tuple[Any, float]:
+    return jax.device_get(estimate(model._problem, plan))
+
+
+def dense(covariance: Any) -> np.ndarray:
+    matrix = covariance.plus.T @ covariance.plus
+    if len(covariance.minus):
+        matrix -= covariance.minus.T @ covariance.minus
+    matrix[np.diag_indices_from(matrix)] += covariance.diagonal
+    return matrix
+
+
+def require_identified(layout: Layout, basis: Basis) -> None:
+    """Refuse unpenalised terms that the counts cannot tell apart once they are summed over units and periods."""
+    fixed, total = np.asarray(basis.penalty.fixed), layout.totals(layout.exposure)[layout.used]
+    columns = []
+    for place in fixed:
+        term = basis.log_rate(basis.sites, (np.arange(basis.size) == place)[None] * 1.0)[..., 0]
+        columns.append(layout.totals(layout.exposure * term)[layout.used] / total)
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(np.transpose(columns), mode="r"))
+    lost = np.append(sizes, np.zeros(len(fixed) - len(sizes))) < 1e-7 * sizes[0]
+    if lost.any():
+        names = np.array(basis.parameters.names[: len(fixed)])[np.abs(directions[lost]).max(axis=0) > 1e-4]
+        raise InputError(
+            f"The {len(total)} counts cannot identify the terms {listing(names, 12)}. Each axis needs counts at two or "
+            "more places along it, and covariates must differ between units in ways that the coordinates do not. "
+            "Remove a covariate, or use order=1 for that axis."
+        )

@@ -1,0 +1,120 @@
+"""The model's arithmetic on arrays. No Kronecker product of bases or compositions is ever formed."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from countzoo.inference import sap
+from countzoo.likelihoods.pure.composite import Shares, compose, range_log_density, range_moments
+
+if TYPE_CHECKING:
+    from countzoo.models.composite.basis import Basis, Sites
+    from countzoo.models.composite.layout import Layout
+
+_LONGEST_TILE = 256
+
+
+class Surface(NamedTuple):
+    """`Basis` at some cells: dense `space` and `time` bases, the other terms as `Rows`, and the offset."""
+
+    space: Any
+    time: Any
+    term_index: Any
+    term_value: Any
+    log_exposure: Any
+
+    @classmethod
+    def of(cls, basis: "Basis", sites: "Sites", exposure: np.ndarray) -> "Surface":
+        with np.errstate(divide="ignore"):
+            return cls(basis.space(sites), basis.time, sites.terms.index, sites.terms.value, np.log(exposure))
+
+    def log_mean(self, coefficients: Array) -> Array:
+        size = self.space.shape[1] * self.time.shape[1]
+        spline = coefficients[:size].reshape(self.space.shape[1], -1)
+        terms = jnp.sum(self.term_value * coefficients[size + self.term_index], axis=1, keepdims=True)
+        return self.space @ spline @ self.time.T + terms + self.log_exposure
+
+
+class Counts(NamedTuple):
+    """The counts in the likelihood. A `hidden` one is only known to be among `least + offsets`."""
+
+    region: Any
+    period: Any
+    least: Any
+    hidden: Any
+    offsets: Any
+
+
+class Problem(NamedTuple):
+    """`tiles` is `space` again, in equally long runs of entries that each lie within one region."""
+
+    surface: Surface
+    space: Shares
+    tiles: Shares
+    time: Any
+    counts: Counts
+    penalty: sap.Penalty
+
+    @classmethod
+    def of(cls, layout: "Layout", basis: "Basis") -> "Problem":
+        offsets = np.arange(np.ptp(layout.suppressed) + 1.0)
+        used = (values[layout.used] for values in (layout.region, layout.period, layout.least, layout.hidden))
+        surface = Surface.of(basis, basis.sites, layout.exposure)
+        region, period, least, hidden = used
+        counts = Counts(region, period, least, hidden, offsets)
+        return cls(surface, shares_of(layout.space), _tiled(layout.space), layout.time, counts, basis.penalty)
+
+    def means(self, coefficients: Array) -> Array:
+        coarse = compose(jnp.exp(self.surface.log_mean(coefficients)), self.space, self.time)
+        return coarse[self.counts.region, self.counts.period]
+
+    def log_likelihood(self, coefficients: Array) -> Array:
+        counts = self.counts
+        return jnp.sum(range_log_density(counts.least, counts.hidden, self.means(coefficients), counts.offsets))
+
+    def root_information(self, coefficients: Array) -> Array:
+        """W^-½ C Γ [X Z] of the paper. A suppressed count loses the information in its conditional variance."""
+        surface, tiles, counts = self.surface, self.tiles, self.counts
+        fine = jnp.exp(surface.log_mean(coefficients))[tiles.cell] * tiles.share[..., None]
+        by_step = jnp.einsum("ica,ict->iat", surface.space[tiles.cell], fine)
+        by_step = jax.ops.segment_sum(by_step, tiles.row, tiles.size, indices_are_sorted=True)
+        slopes = jnp.einsum("rat,ptb->rpab", by_step, self.time[:, :, None] * surface.time)
+        slopes = slopes[counts.region, counts.period].reshape(len(counts.least), -1)
+        if others := len(coefficients) - slopes.shape[1]:
+            parts = surface.term_value[tiles.cell][..., None] * (fine @ self.time.T)[:, :, None, :]
+            terms = jnp.zeros((tiles.size, others, len(self.time)))
+            terms = terms.at[tiles.row[:, None, None], surface.term_index[tiles.cell]].add(parts)
+            slopes = jnp.hstack([slopes, terms[counts.region, :, counts.period]])
+        # The first basis function is 1, so its slope is the mean itself.
+        means = jnp.maximum(slopes[:, 0], 1e-150)
+        lost = range_moments(counts.least, counts.hidden, means, counts.offsets)[1]
+        return slopes * (jnp.sqrt(jnp.maximum(means - lost, 0.0)) / means)[:, None]
+
+
+@jax.jit
+def estimate(problem: Problem, plan: sap.Plan) -> tuple[sap.Solution, Array]:
+    """The solution, and the log-likelihood there."""
+    solution = sap.solve(problem.log_likelihood, problem.root_information, problem.penalty, plan)
+    return solution, problem.log_likelihood(solution.coefficients)
+
+
+def shares_of(matrix: sparse.csr_array) -> Shares:
+    entries = matrix.tocoo()
+    return Shares(entries.row, entries.col, entries.data, matrix.shape[0])
+
+
+def _tiled(matrix: sparse.csr_array) -> Shares:
+    """Cut the rows into tiles padded with zero shares, so that sums over cells become batched matrix products."""
+    lengths = np.diff(matrix.indptr)
+    length = int(np.clip(lengths.mean() // 2, 1, _LONGEST_TILE))
+    counts = -(-lengths // length)
+    row = np.repeat(np.arange(len(lengths)), counts)
+    within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    entry = (matrix.indptr[row] + length * within)[:, None] + np.arange(length)
+    last = matrix.indptr[row + 1, None] - 1
+    share = np.where(entry <= last, matrix.data[np.minimum(entry, last)], 0.0)
+    return Shares(row, matrix.indices[np.minimum(entry, last)], share, len(lengths))  # type: ignore[arg-type]
