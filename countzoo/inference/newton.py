@@ -70,7 +70,7 @@ def minimize(
     *,
     carry: Any = None,
     curvature: Array | None = None,
-    tolerance: float = 1e-12,
+    tolerance: float | Array = 1e-12,
     max_steps: int | Array = 200,
 ) -> Solution:
     """Minimise over `lower <= x <= upper`, for parameters scaled to be of order one.

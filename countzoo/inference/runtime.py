@@ -34,3 +34,12 @@ def keys(seed: int, n: int, stream: int = 0) -> np.ndarray:
     """`n` raw JAX keys, made without a compilation. Key b depends on `seed`, `stream` and b alone."""
     base = np.random.SeedSequence([seed, stream]).generate_state(2)
     return np.stack([np.full(n, base[0]), base[1] + np.arange(n, dtype=np.uint32)], axis=1)
+
+
+def substream(key: jax.Array, number: int) -> jax.Array:
+    """Independent stream `number` of a raw key from `keys`, inside a kernel.
+
+    It is a Philox key and costs no hashing: on a CPU, each call of JAX's default generator compiles to a loop
+    of its own, which takes longer than a whole small fit.
+    """
+    return jax.random.wrap_key_data(key ^ np.array([number, 0], np.uint32), impl="philox4x32")

@@ -33,12 +33,13 @@ class Estimator:
 
 
 class Start(NamedTuple):
-    """`guess` holds the effects, and is NaN for a cold start."""
+    """`guess` holds the effects, and is NaN for a cold start. `tolerance` is in squared standard errors."""
 
     theta: Any
     curvature: Any
     guess: Any
     max_steps: Any = MAX_STEPS
+    tolerance: Any = 1e-9
 
     @classmethod
     def at(cls, panel: Panel, theta: np.ndarray, curvature: np.ndarray | None = None) -> "Start":
@@ -53,10 +54,14 @@ def estimate(panel: Panel, counts: Array, start: Start, estimator: Estimator) ->
     elif estimator.method == "pql" and panel.structure.present:
         found = likelihood.fit_pql(panel, counts, start.theta)
     elif panel.structure.independent:
-        found = likelihood.fit_independent(panel, counts, start.theta, estimator.nodes, start.max_steps)
+        found = likelihood.fit_independent(
+            panel, counts, start.theta, estimator.nodes, start.max_steps, start.tolerance
+        )
     else:
         guess = jnp.where(jnp.isnan(start.guess), likelihood.cold_start(start.theta, panel, counts), start.guess)
-        found = likelihood.fit_correlated(panel, counts, start.theta, start.curvature, guess, start.max_steps)
+        found = likelihood.fit_correlated(
+            panel, counts, start.theta, start.curvature, guess, start.max_steps, start.tolerance
+        )
     idle = likelihood.unidentified(panel, found.x)
     return found._replace(x=jnp.where(idle, 0.0, found.x), pinned=found.pinned | idle)
 

@@ -32,9 +32,11 @@ def independent_objective(theta: Array, panel: Panel, counts: Array, nodes: int)
     return -linear - jnp.sum(log_integral(panel.pooled(counts), panel.pooled(mean), variance, nodes))
 
 
-def fit_independent(panel: Panel, counts: Array, start: Array, nodes: int, max_steps: Array | int) -> Solution:
+def fit_independent(
+    panel: Panel, counts: Array, start: Array, nodes: int, max_steps: Array, tolerance: Array
+) -> Solution:
     evaluate = differentiate(lambda theta: independent_objective(theta, panel, counts, nodes))
-    return minimize(evaluate, start, *panel.structure.bounds(len(start)), max_steps=max_steps)
+    return minimize(evaluate, start, *panel.structure.bounds(len(start)), max_steps=max_steps, tolerance=tolerance)
 
 
 def cold_start(theta: Array, panel: Panel, counts: Array) -> Array:
@@ -97,13 +99,15 @@ def unidentified(panel: Panel, theta: Array) -> Array:
 
 
 def fit_correlated(
-    panel: Panel, counts: Array, start: Array, curvature: Array, guess: Array, max_steps: Array | int
+    panel: Panel, counts: Array, start: Array, curvature: Array, guess: Array, max_steps: Array, tolerance: Array
 ) -> Solution:
     def evaluate(theta: Array, guess: Array) -> Evaluation:
         return correlated_objective(theta, guess, panel, counts)
 
     bounds = panel.structure.bounds(len(start))
-    return minimize(evaluate, start, *bounds, carry=guess, curvature=curvature, tolerance=1e-8, max_steps=max_steps)
+    return minimize(
+        evaluate, start, *bounds, carry=guess, curvature=curvature, tolerance=tolerance, max_steps=max_steps
+    )
 
 
 def fit_pql(panel: Panel, counts: Array, start: Array) -> Solution:

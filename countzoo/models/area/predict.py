@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from countzoo.inference.latent import propagate
 from countzoo.inference.quadrature import posterior_moments
+from countzoo.inference.runtime import substream
 from countzoo.models.area.field import Field, marginals, prior_variances
 from countzoo.models.area.likelihood import cold_start
 from countzoo.models.area.panel import Panel
 
 KINDS = ("ebp", "ebp_marginal", "ebp_monte_carlo", "plugin", "synthetic")
-NODES = 32
+NODES = 24
 
 
 @jax.tree_util.register_static
@@ -72,7 +73,7 @@ def predicted_effects(
         zero = jnp.zeros_like(panel.pooled(counts))
         return _single(panel, zero + 1, zero)
     if predictor.kind == "ebp_monte_carlo":
-        return _antithetic(theta, panel, counts, predictor.draws, key)
+        return _antithetic(theta, panel, counts, predictor.draws, substream(key, 3))
     guess = cold_start(theta, panel, counts) if guess is None else guess
     best = best_effects(theta, panel, counts, guess, predictor.kind == "ebp_marginal")
     return best._replace(ratio=jnp.exp(best.area + best.time)) if predictor.kind == "plugin" else best

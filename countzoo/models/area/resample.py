@@ -63,7 +63,7 @@ def area_replicate(key: Array, setup: Setup) -> Replicate:
     status = jnp.where(jnp.sum(counts) > 0, found.status, NON_FINITE)
     if rows is None:
         return Replicate(found.x, status, {}, {})
-    predicted = predicted_effects(found.x, panel, counts, setup.predictor, jax.random.fold_in(key, 3), found.carry)
+    predicted = predicted_effects(found.x, panel, counts, setup.predictor, key, found.carry)
     status = jnp.where((status <= BOUNDARY) & ~predicted.converged, STEP_LIMIT, status)
     rates, truth = rows.rates(found.x, predicted.ratio), rows.rates(setup.truth, ratio)
     if sums is None:

@@ -175,7 +175,8 @@ class AreaFit(Fit["AreaPoisson"], tag="area.fit"):
         return estimation.positive_definite(hessian, ~self.params.index.isin(self.at_boundary), rough)
 
     def _setup(self, target: "Target", kind: str | None, rows: Rows | None, sums: Sums | None = None) -> Setup:
-        start = estimation.Start.at(target.panel, self._inner, self._curvature)
+        # A thousandth of a standard error is far below the bootstrap's own noise.
+        start = estimation.Start.at(target.panel, self._inner, self._curvature)._replace(tolerance=1e-6)
         estimator = estimation.Estimator(**self.settings)
         return Setup(target.panel, self._inner, start, estimator, self._predictor(kind), rows, sums)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from countzoo.inference import banded
+from countzoo.inference.runtime import substream
 from countzoo.likelihoods.pure.autoregression import ar1_steps
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.area.panel import Panel
@@ -14,7 +15,7 @@ from countzoo.models.area.panel import Panel
 def simulate(key: Array, theta: Array, panel: Panel) -> tuple[Array, Array]:
     """Counts on the grid, and exp of the effects behind them."""
     beta, components = panel.structure.split(theta)
-    area_key, time_key, count_key = jax.random.split(key, 3)
+    area_key, time_key, count_key = (substream(key, number) for number in range(3))
     periods, areas = panel.exposure.shape
     effect = jnp.zeros((1, areas))
     if panel.space is not None:
