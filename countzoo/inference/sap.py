@@ -34,7 +34,8 @@ class Covariance(NamedTuple):
     minus: Array
 
     def times(self, rows: Array) -> Array:
-        return rows * self.diagonal + (rows @ self.plus.T) @ self.plus - (rows @ self.minus.T) @ self.minus
+        # Written as rows @ minus.T, XLA would copy the transposed matrix in every call.
+        return rows * self.diagonal + (self.plus @ rows.T).T @ self.plus - (self.minus @ rows.T).T @ self.minus
 
 
 class Penalty(NamedTuple):
@@ -134,7 +135,7 @@ def solve(
         status = jnp.select(
             [
                 ~jnp.isfinite(distance + jnp.sum(search.step)),
-                (jnp.abs(distance) < 1e-9) & (jnp.max(jnp.abs(search.step)) < 1e-4),
+                (jnp.abs(distance) < 1e-8) & (jnp.max(jnp.abs(search.step)) < 1e-4),
                 last.sweeps + 1 >= plan.max_sweeps,
             ],
             [NON_FINITE, jnp.where(jnp.any(pinned), BOUNDARY, CONVERGED), STEP_LIMIT],
@@ -146,7 +147,10 @@ def solve(
             running, jnp.maximum(last.log_weights + search.step, LEAST_LOG_WEIGHT), last.log_weights
         )
         moved = precision_at(log_weights)
-        coefficients = _descend(lambda point: objective(point, moved), coefficients, covariance, running)
+        # While the weights still move, a precise mode would be wasted.
+        tolerance = 1e-12 + 0.03 * jnp.minimum(jnp.max(jnp.abs(search.step)), 1.0) ** 3
+        tolerance = jnp.where(running, tolerance, jnp.inf)
+        coefficients = _descend(lambda point: objective(point, moved), coefficients, covariance, tolerance)
         found = Solution(
             coefficients, log_weights, covariance, dimensions, information, pinned, status, last.sweeps + 1
         )
@@ -198,7 +202,8 @@ def _move(last: _Search, residual: Array, slope: Array, sizes: Array, free: Arra
     radius = jnp.where(overshot, jnp.maximum(last.radius / 2, 0.02), jnp.minimum(1.2 * last.radius, _LONGEST_STEP))
 
     # Damping each weight apart lets one run off to infinity without dragging the others along.
-    damping = jnp.diag(jnp.where(free, jnp.abs(residual) / radius + 1e-12, 1.0))
+    needed = jnp.abs(residual) / radius
+    damping = jnp.diag(jnp.where(free, jnp.maximum(needed - jnp.diag(slope), needed / 10) + 1e-12, 1.0))
     slopes = jnp.where(free & free[:, None], jnp.stack([slope + correction, slope]), 0.0) + damping
     corrected, plain = jnp.linalg.solve(slopes, jnp.stack([residual, residual])[..., None])[..., 0]
     uphill = corrected @ (sizes * residual) > 0
@@ -218,9 +223,9 @@ class _Descent(NamedTuple):
 
 
 def _descend(
-    evaluate: Callable[[Array], tuple[Array, Array]], start: Array, covariance: Covariance, wanted: Array
+    evaluate: Callable[[Array], tuple[Array, Array]], start: Array, covariance: Covariance, tolerance: Array
 ) -> Array:
-    """A few steps of L-BFGS, whose first inverse Hessian is `covariance`."""
+    """A few steps of L-BFGS, whose first inverse Hessian is `covariance`. An infinite `tolerance` takes none."""
 
     def advance(last: _Descent) -> _Descent:
         move = last.length * last.direction
@@ -242,8 +247,8 @@ def _descend(
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), forward, back)
 
     def unfinished(state: _Descent) -> Array:
-        far = (state.steps < 2) | (-state.gradient @ state.direction > 1e-12)
-        return wanted & far & (state.steps < _INNER_STEPS)
+        far = (state.steps < 2) | (-state.gradient @ state.direction > tolerance)
+        return jnp.isfinite(tolerance) & far & (state.steps < _INNER_STEPS)
 
     zero, memory = jnp.zeros_like(start), jnp.zeros((_MEMORY, len(start)))
     first = _Descent(start, jnp.full((), jnp.inf, start.dtype), zero, zero, jnp.ones(()), memory, memory, jnp.int32(0))

@@ -37,7 +37,15 @@ class Basis:
     """
 
     def __init__(
-        self, layout: Layout, coords: Sequence[str], formula: Formula, segments: Any, order: Any, unit_effect: bool
+        self,
+        layout: Layout,
+        coords: Sequence[str],
+        formula: Formula,
+        *,
+        segments: Any,
+        order: Any,
+        unit_effect: bool,
+        taper: float | None,
     ) -> None:
         cells, steps = layout.cells, np.arange(len(layout.schedule.lengths))
         self.coords, self._cells, self.unit_effect = list(coords), cells, unit_effect
@@ -45,6 +53,9 @@ class Basis:
         cells.require_constant([*coords, *formula.columns])
         self.points = np.array([cells.latest.numbers(name) for name in coords]).reshape(-1, len(cells)).T
         names, values = [*coords, "time"][: len(coords) + (len(steps) > 1)], [*self.points.T, steps]
+        self.taper = taper
+        if taper is not None:
+            values[0] = np.append(values[0], _checked_taper(taper, self.points))
         self.axes = names + ["unit"] * unit_effect
         if len(set(self.axes)) < len(self.axes):
             raise InputError(f"The axes {listing(self.axes)} need different names. Rename the coordinate.")
@@ -168,6 +179,14 @@ def by_axis(name: str, given: Any, axes: Sequence[str]) -> dict[str, Any]:
     if np.ndim(given) != 1 or len(given) != len(axes):
         raise InputError(f"{name} needs one number, or one for each of {listing(axes)}, not {given!r}.")
     return dict(zip(axes, given, strict=True))
+
+
+def _checked_taper(taper: Any, points: np.ndarray) -> float:
+    if points.shape[1] != 1 or not isinstance(taper, Real) or not np.isfinite(float(taper)):
+        raise InputError("taper is a number: the place on the model's only coordinate where the counts have run out.")
+    if points.min() < taper < points.max():
+        raise InputError(f"taper={taper} lies among the cells. Put it beyond {points.min():g} or {points.max():g}.")
+    return float(taper)
 
 
 def _whole_by_axis(name: str, given: Any, defaults: dict[str, int]) -> dict[str, int]:

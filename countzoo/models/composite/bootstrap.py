@@ -90,8 +90,9 @@ def _job(fit: "CompositeFit", target: Surface, unseen: np.ndarray, sums: _Sums |
 
 def replicate(key: Array, shared: Shared) -> Replicate:
     problem, plan = shared.problem, shared.plan
-    prior_key, unit_key, *count_keys = jax.random.split(key, 4)
+    prior_key, unit_key, taper_key, *count_keys = jax.random.split(key, 5)
     centre = shared.spread * jax.random.normal(prior_key, shared.spread.shape)
+    taper_weights = jax.random.exponential(taper_key, problem.taper.counts.shape)
 
     # Both stages run through one scan, so that the solver is compiled once.
     def stage(means: Array, step: tuple[Array, Array]) -> tuple[Array, Any]:
@@ -99,13 +100,14 @@ def replicate(key: Array, shared: Shared) -> Replicate:
         counts = poisson_draw(key, means)
         hidden = refit & (counts >= shared.suppressed[0]) & (counts <= shared.suppressed[1])
         least = jnp.where(hidden, shared.suppressed[0], counts)
-        drawn = problem._replace(counts=problem.counts._replace(least=least, hidden=hidden))
+        taper = problem.taper._replace(counts=problem.taper.counts * jnp.where(refit, 1.0, taper_weights))
+        drawn = problem._replace(counts=problem.counts._replace(least=least, hidden=hidden), taper=taper)
         chosen = plan._replace(
             log_weights=jnp.where(refit, plan.log_weights, shared.log_weights),
             held=plan.held | ~refit,
             centre=jnp.where(refit, 0.0, centre),
         )
-        found = sap.solve(drawn.log_likelihood, drawn.root_information, problem.penalty, chosen)
+        found = drawn.solve(chosen)
         infinite = found.pinned & (found.log_weights > sap.LEAST_LOG_WEIGHT)
         variances = jnp.where(infinite, 0.0, jnp.exp(-found.log_weights))
         return problem.means(found.coefficients), (found.coefficients, variances, found.status)

@@ -49,6 +49,33 @@ class Counts(NamedTuple):
     offsets: Any
 
 
+class Taper(NamedTuple):
+    """A prior that the counts run out: imagined `counts` with log means `rows` · coefficients + `offset`."""
+
+    rows: Any
+    offset: Any
+    counts: Any
+
+    @classmethod
+    def of(cls, layout: "Layout", basis: "Basis") -> "Taper":
+        """One event, as in R's ungroup; fewer where the last cell holds under a hundred, lest it lift the tail."""
+        if basis.taper is None:
+            return cls(np.zeros((0, basis.size)), np.zeros(0), np.zeros(0))
+        edge = np.argmin(np.abs(basis.points[:, 0] - basis.taper))
+        even = layout.spread(np.where(layout.used, layout.least / layout.totals(layout.exposure), 0.0))[edge]
+        spline = basis.splines[0]
+        rows = np.kron(spline.at(np.array([basis.taper])).matrix() @ spline.rotation, basis.time)
+        rows, lengths = np.pad(rows, ((0, 0), (0, basis.size - basis.spline_size))), layout.schedule.lengths
+        return cls(rows, np.log(lengths), np.minimum(even * lengths / 100, 1.0))
+
+    def log_density(self, coefficients: Array) -> Array:
+        log_means = self.rows @ coefficients + self.offset
+        return jnp.sum(self.counts * log_means - jnp.exp(log_means))
+
+    def root_information(self, coefficients: Array) -> Array:
+        return self.rows * jnp.exp((self.rows @ coefficients + self.offset) / 2)[:, None]
+
+
 class Problem(NamedTuple):
     """`tiles` is `space` again, in equally long runs of entries that each lie within one region."""
 
@@ -58,15 +85,22 @@ class Problem(NamedTuple):
     time: Any
     counts: Counts
     penalty: sap.Penalty
+    taper: Taper
 
     @classmethod
     def of(cls, layout: "Layout", basis: "Basis") -> "Problem":
         offsets = np.arange(np.ptp(layout.suppressed) + 1.0)
-        used = (values[layout.used] for values in (layout.region, layout.period, layout.least, layout.hidden))
+        used = layout.used
         surface = Surface.of(basis, basis.sites, layout.exposure)
-        region, period, least, hidden = used
-        counts = Counts(region, period, least, hidden, offsets)
-        return cls(surface, shares_of(layout.space), _tiled(layout.space), layout.time, counts, basis.penalty)
+        counts = Counts(layout.region[used], layout.period[used], layout.least[used], layout.hidden[used], offsets)
+        space, tiles = shares_of(layout.space), _tiled(layout.space)
+        return cls(surface, space, tiles, layout.time, counts, basis.penalty, Taper.of(layout, basis))
+
+    def solve(self, plan: sap.Plan) -> sap.Solution:
+        def log_density(coefficients: Array) -> Array:
+            return self.log_likelihood(coefficients) + self.taper.log_density(coefficients)
+
+        return sap.solve(log_density, self.root_information, self.penalty, plan)
 
     def means(self, coefficients: Array) -> Array:
         coarse = compose(jnp.exp(self.surface.log_mean(coefficients)), self.space, self.time)
@@ -92,13 +126,14 @@ class Problem(NamedTuple):
         # The first basis function is 1, so its slope is the mean itself.
         means = jnp.maximum(slopes[:, 0], 1e-150)
         lost = range_moments(counts.least, counts.hidden, means, counts.offsets)[1]
-        return slopes * (jnp.sqrt(jnp.maximum(means - lost, 0.0)) / means)[:, None]
+        root = slopes * (jnp.sqrt(jnp.maximum(means - lost, 0.0)) / means)[:, None]
+        return jnp.vstack([root, self.taper.root_information(coefficients)])
 
 
 @jax.jit
 def estimate(problem: Problem, plan: sap.Plan) -> tuple[sap.Solution, Array]:
     """The solution, and the log-likelihood there."""
-    solution = sap.solve(problem.log_likelihood, problem.root_information, problem.penalty, plan)
+    solution = problem.solve(plan)
     return solution, problem.log_likelihood(solution.coefficients)
 
 

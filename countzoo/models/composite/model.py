@@ -49,7 +49,8 @@ class CompositeLink(Model, tag="composite.model"):
     `cell_size` then says how large cells are, if they differ.
 
     `segments` and the penalty's `order` are given for all axes, for each in turn, or by name.
-    `unit_effect="iid"` adds a normal effect for each unit. A cell that is split between units has a row
+    `unit_effect="iid"` adds a normal effect for each unit. `taper` is the place on a single coordinate,
+    such as age, where the counts have run out. A cell that is split between units has a row
     for each and a `share`; units may `overlap`. Where boundaries or exposures change, `cells` lists each
     version with the period `since` which it holds. Blank counts are unknown or, with
     `suppressed=(least, most)`, lie in that range. `absent` says whether units and periods without a row
@@ -75,6 +76,7 @@ class CompositeLink(Model, tag="composite.model"):
         segments: ByAxis = None,
         order: ByAxis = 2,
         unit_effect: str | None = None,
+        taper: float | None = None,
         share: str | None = None,
         cell_size: str | None = None,
         overlap: bool = False,
@@ -91,6 +93,8 @@ class CompositeLink(Model, tag="composite.model"):
             raise InputError("period is one column of labels, or two columns with the first and the last day.")
         if since is not None and not periods:
             raise InputError("since= dates changes in the cells, so the counts need a period= too.")
+        if taper is not None and exposure is not None:
+            raise InputError("taper says where the counts run out, which an exposure already does. Leave one out.")
         if cell in OUTPUT_COLUMNS:
             raise InputError(f"Predictions have their own column {cell!r}. Rename the cell column.")
         self._single, formula = cells is None, _formula(covariates)
@@ -102,6 +106,7 @@ class CompositeLink(Model, tag="composite.model"):
             **{"period": periods, "step": step, "exposure": exposure, "covariates": formula.text},
             **{"segments": segments, "order": order, "unit_effect": unit_effect, "share": share, "overlap": overlap},
             **{"cell_size": cell_size, "since": since, "suppressed": suppressed, "absent": absent, "missing": missing},
+            "taper": taper,
             "crs": crs.to_wkt() if hasattr(crs, "to_wkt") else crs,
         }
         if cells is None:
@@ -131,19 +136,38 @@ class CompositeLink(Model, tag="composite.model"):
             suppressed=suppressed,
             absent=absent,
         )
-        self._basis = Basis(self._layout, coords, formula, segments, order, unit_effect is not None)
+        self._basis = Basis(
+            self._layout,
+            coords,
+            formula,
+            segments=segments,
+            order=order,
+            unit_effect=unit_effect is not None,
+            taper=taper,
+        )
         self._parameters = self._basis.parameters
         self.n_observed = int(self._layout.used.sum())
         require_identified(self._layout, self._basis)
         self.title = words.title(self)
 
     @classmethod
-    def from_bins(cls, edges: Any, counts: Any, *, width: float = 1, exposure: Any = None, **options: Any) -> Self:
+    def from_bins(
+        cls,
+        edges: Any,
+        counts: Any,
+        *,
+        width: float = 1,
+        exposure: Any = None,
+        open_end: bool | None = None,
+        **options: Any,
+    ) -> Self:
         """Counts in the bins from each edge up to the next, ungrouped to cells of `width`.
 
-        A cell is named by its lower end. `exposure` has a value per cell or per bin. `options` go to the class.
+        A cell is named by its lower end. `exposure` has a value per cell or per bin. With `open_end`, the
+        last bin is one like "85 and over", and the counts taper off towards its end; by default that is
+        assumed if it is over twice as wide as any other and there is no exposure. `options` go to the class.
         """
-        return cls(**tables.from_bins(edges, counts, width, exposure) | options)
+        return cls(**tables.from_bins(edges, counts, width, exposure, open_end) | options)
 
     @classmethod
     def from_matrix(cls, counts: Any, matrix: Any, coords: Any, *, exposure: Any = None, **options: Any) -> Self:

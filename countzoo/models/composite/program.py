@@ -71,6 +71,8 @@ def _program(problem: Problem, whitening: Whitening, terms: _Terms, priors: Prio
     coefficients = numpyro.deterministic("coefficients", coefficients.at[whitening.penalised].set(penalised))
     if terms.first_unit is not None:
         numpyro.deterministic("unit_effect", coefficients[terms.first_unit :])
+    if len(problem.taper.counts):
+        numpyro.factor("taper", problem.taper.log_density(coefficients))
     counts = problem.counts
     numpyro.sample(OBSERVED, _Reported(problem.means(coefficients), counts), obs=counts.least if observe else None)
 

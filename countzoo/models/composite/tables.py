@@ -13,7 +13,7 @@ from countzoo.errors import InputError, listing
 from countzoo.models.composite.limits import require_fine_room
 
 
-def from_bins(edges: Any, counts: Any, width: float, exposure: Any) -> dict[str, Any]:
+def from_bins(edges: Any, counts: Any, width: float, exposure: Any, open_end: bool | None) -> dict[str, Any]:
     """Cells of `width` under the bins. Each is named by its lower end and placed at its middle, `x`."""
     edges, counts = _vector("edges", edges), _vector("counts", counts)
     if len(edges) != len(counts) + 1:
@@ -40,6 +40,11 @@ def from_bins(edges: Any, counts: Any, width: float, exposure: Any) -> dict[str,
     if exposure is not None:
         _attach(_vector("exposure", exposure), table, cells, cell)
         arguments["exposure"] = "exposure"
+    if open_end is None:
+        widths = np.diff(edges)
+        open_end = exposure is None and widths[-1] > 2 * widths[:-1].max(initial=width)
+    if open_end:
+        arguments["taper"] = float(edges[-1] + width / 2)
     if fine[-1] - fine[-2] < (1 - 1e-9) * width:
         cells["size"], arguments["cell_size"] = np.diff(fine)[cell] / width, "size"
     return {"counts": table, "cells": cells, **arguments}

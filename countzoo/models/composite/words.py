@@ -65,6 +65,10 @@ def notes(model: "CompositeLink") -> list[str]:
     if arguments["exposure"] is not None:
         source = "spread evenly from the counts' table" if layout.coarse_exposure else "from the cells' table"
         lines.append(f"Rates are {rate_unit(model)}, with the exposure {source}.")
+    if arguments["taper"] is not None:
+        lines.append(
+            f"The counts are taken to run out by {arguments['coords'][0]} = {arguments['taper']:g} (an open end)."
+        )
     if len(layout.cells.maps) > 1:
         lines.append(f"The cells change at {listing(map(str, layout.cells.epochs.labels[1:]))}.")
     return lines
