@@ -1,0 +1,148 @@
+"""The zero-inflated negative binomial, with the Poisson as an ordinary point of its parameter space.
+
+`excess` is 1/k, so the count part has variance μ + excess μ², and 0 gives the Poisson. `zero_logit`
+is the logit of the chance of an extra zero, or None where there is no zero part.
+
+The log density is the sum of a constant, its value at μ = count, and the drop from there. None of
+the three cancels for large counts or large k, and their derivatives need no polygamma function.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from scipy.special import gammaln, xlogy
+
+from countzoo.likelihoods.pure.poisson import poisson_draw
+
+# From this count on, Stirling's series to five terms is good to 1e-12.
+_SMALL = 8
+_STIRLING = np.polynomial.Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188])
+_LOG_SLOPE = np.polynomial.Polynomial([(-1) ** power / (power + 1) for power in range(9)])
+_SERIES_BELOW = 0.01
+
+Expansion = tuple[Array, Array, Array]
+"""A value with its first and second derivative."""
+
+
+def zinb_log_density(count: ArrayLike, log_mean: ArrayLike, excess: ArrayLike, zero_logit: ArrayLike | None) -> Array:
+    count = jnp.asarray(count, dtype=float)
+    peak = poisson_peak(count) + peak_change(count, excess)[0]
+    return peak + inflate(count, drop(count, log_mean, excess)[0], zero_logit)
+
+
+def poisson_peak(count: Array) -> Array:
+    """The Poisson log density at a mean equal to the count."""
+    table = np.array([xlogy(whole, whole) - whole - gammaln(whole + 1) for whole in range(_SMALL)], count.dtype)
+    large = jnp.maximum(count, _SMALL)
+    stirling = -jnp.log(2 * jnp.pi * large) / 2 - _polynomial(_STIRLING, 1 / large)
+    return jnp.where(count < _SMALL, jnp.take(table, count.astype(int), mode="clip"), stirling)
+
+
+def peak_change(count: Array, excess: ArrayLike) -> Expansion:
+    """What overdispersion adds to `poisson_peak`, expanded in `excess`.
+
+    Γ(count + k) / Γ(k) is a product up to a count of 8, and follows Stirling's series from there.
+    """
+    small, large = jnp.minimum(count, _SMALL), jnp.maximum(count, _SMALL)
+    steps = np.arange(1.0, _SMALL, dtype=count.dtype).reshape(-1, *[1] * max(count.ndim, jnp.ndim(excess)))
+    factors = 1 + steps * excess
+    logs, first, second = (
+        sum(jnp.where(step < small, row, 0.0) for step, row in enumerate(rows, 1))
+        for rows in (jnp.log(factors), steps / factors, -((steps / factors) ** 2))
+    )
+    spread = small * excess
+    slope, slope1, slope2 = _log_slope(spread, 1 + spread)
+    exact = (
+        logs + small * (1 - (1 + spread) * slope),
+        first + small**2 * (-slope - (1 + spread) * slope1),
+        second + small**3 * (-2 * slope1 - (1 + spread) * slope2),
+    )
+    beyond, joint = _stirling_part(large, excess), _stirling_part(jnp.full((), _SMALL, count.dtype), excess)
+    return jax.tree.map(lambda exact, beyond, joint: exact + (beyond - joint), exact, beyond, joint)
+
+
+def drop(count: Array, log_mean: ArrayLike, excess: ArrayLike) -> Expansion:
+    """The negative binomial's log density less its peak, which is -deviance / 2, expanded in `excess`."""
+    mean, shrink = jnp.exp(log_mean), 1 / (1 + excess * count)
+    gap = mean - count
+    pull = count * jnp.where(count > 0, log_mean - jnp.log(jnp.maximum(count, 1)), 0.0)
+    slope, slope1, slope2 = _log_slope(excess * gap * shrink, (1 + excess * mean) * shrink)
+    square = (gap * shrink) ** 2
+    return pull - gap * slope, -square * slope1, square * shrink * (2 * count * slope1 - gap * shrink * slope2)
+
+
+def inflate(count: Array, log_density: Array, zero_logit: ArrayLike | None) -> Array:
+    """Mix the count part's log density with extra zeros."""
+    if zero_logit is None:
+        return log_density
+    logit = jnp.asarray(zero_logit)
+    kept = log_density - jax.nn.softplus(logit)
+    return jnp.where(count == 0, jnp.logaddexp(-jax.nn.softplus(-logit), kept), kept)
+
+
+def mean_multiplier(key: Array, shape: tuple[int, ...], excess: ArrayLike) -> Array:
+    """Gamma draws of mean 1 and variance `excess`, which may be 0.
+
+    By Marsaglia and Tsang, "A simple method for generating gamma variables", for all entries at once:
+    `jax.random.gamma` loops over them on a CPU.
+    """
+    excess = jnp.broadcast_to(jnp.asarray(excess, dtype=float), shape)
+    varies = excess > 1e-15
+    size = 1 / jnp.where(varies, excess, 1.0)
+    level = size + 2 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, draws = state
+        u, v, w = jax.random.uniform(jax.random.fold_in(key, tries), (3, *shape), excess.dtype)
+        normal = 2**0.5 * lax.erf_inv(2 * u - 1)
+        step = normal * lax.rsqrt(9 * level)
+        growth = step * (3 + step * (3 + step))
+        accepted = jnp.log(v) < normal**2 / 2 + level * (3 * jnp.log1p(step) - growth)
+        # The method needs a shape above 1, so it draws for k + 1; a power of a uniform brings that to k.
+        return tries + 1, jnp.where(jnp.isnan(draws) & accepted, level * (1 + growth) * excess * w**excess, draws)
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return jnp.any(jnp.isnan(state[1])) & (state[0] < 50)
+
+    draws = lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(excess, jnp.nan)))[1]
+    return jnp.where(varies, draws, jnp.where(excess >= 0, 1.0, jnp.nan))
+
+
+def zinb_draw(key: Array, log_mean: Array, excess: ArrayLike, zero_logit: ArrayLike | None) -> Array:
+    """Counts as floats in the shape of `log_mean`, and NaN where the mean overflows."""
+    gamma_key, count_key, zero_key = jax.random.split(key, 3)
+    counts = poisson_draw(count_key, jnp.exp(log_mean) * mean_multiplier(gamma_key, log_mean.shape, excess))
+    if zero_logit is None:
+        return counts
+    return jnp.where(jax.random.logistic(zero_key, counts.shape, counts.dtype) < zero_logit, 0.0, counts)
+
+
+def _log_slope(x: Array, one_plus_x: Array) -> Expansion:
+    """log(1 + x) / x, smooth through 0."""
+    near = jnp.abs(x) < _SERIES_BELOW
+    inverse, damped = 1 / jnp.where(near, 1.0, x), 1 / one_plus_x
+    value = jnp.log(one_plus_x) * inverse
+    first = (damped - value) * inverse
+    series = tuple(_polynomial(_LOG_SLOPE.deriv(order), jnp.where(near, x, 0.0)) for order in range(3))
+    return jax.tree.map(partial(jnp.where, near), series, (value, first, -(damped**2 + 2 * first) * inverse))
+
+
+def _stirling_part(count: Array, excess: ArrayLike) -> Expansion:
+    shrink = 1 / (1 + count * excess)
+    series, first, second = (_polynomial(_STIRLING.deriv(order), excess * shrink) for order in range(3))
+    return (
+        series - jnp.log(1 + count * excess) / 2,
+        shrink * (first * shrink - count / 2),
+        shrink**2 * (second * shrink**2 - 2 * first * count * shrink + count**2 / 2),
+    )
+
+
+def _polynomial(polynomial: np.polynomial.Polynomial, x: Array) -> Array:
+    *lower, total = polynomial.coef.tolist()
+    for coefficient in reversed(lower):
+        total = total * x + coefficient if coefficient else total * x
+    return total

@@ -1,0 +1,1 @@
+"""Zero-inflated negative binomial ARMA models for count series."""

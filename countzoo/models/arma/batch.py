@@ -1,0 +1,56 @@
+"""Many fits in one run that can resume."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import jax
+import numpy as np
+
+from countzoo.inference.batches import choose_batch_size, run_batch
+from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
+from countzoo.inference.workers import Executor, progress_bar
+from countzoo.models.arma.solve import Estimate, Problem, solve, solve_one
+
+_FITS_PER_CPU_TASK = 8
+
+
+def solve_all(
+    problems: Sequence[Problem],
+    footprint: int,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> list[Estimate]:
+    """In the given order. Problems of one shape go together, in batches that the cores or devices share out.
+
+    A vectorised batch waits for the series that needs most starts, so a CPU runs a batch's fits one after another.
+    """
+    vectorised = jax.default_backend() != "cpu"
+    size = choose_batch_size(footprint) if vectorised else int(np.clip(len(problems) // 8, 1, _FITS_PER_CPU_TASK))
+
+    def shape(place: int) -> tuple[int, ...]:
+        return *problems[place].structure.placement.shape, len(problems[place].series.counts)
+
+    groups = [list(places) for _, places in groupby(sorted(range(len(problems)), key=shape), shape)]
+    batches = [group[first : first + size] for group in groups for first in range(0, len(group), size)]
+    store = Checkpoint(checkpoint, (list(problems), size), 0)
+    tasks = [[problems[place] for place in batch] for batch in batches]
+    with progress_bar(len(tasks), "fitting", progress) as bar:
+        results = resumable_map(_solve_batch, tasks, vectorised, store, executor=executor, done=bar.update)
+    found = {
+        place: Estimate(**{name: values[row] for name, values in result.items()})
+        for batch, result in zip(batches, results, strict=True)
+        for row, place in enumerate(batch)
+    }
+    return [found[place] for place in range(len(problems))]
+
+
+def _solve_batch(problems: list[Problem], vectorised: bool) -> dict[str, np.ndarray]:
+    if vectorised:
+        return run_batch(solve_one, 1, _stacked(problems), None)._asdict()
+    return _stacked([jax.device_get(solve(problem)) for problem in problems])._asdict()
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,0 +1,103 @@
+"""The exact gradient and Hessian of the log-likelihood, in three light passes over the series.
+
+Differentiating the whole recursion twice would repeat its exponentials for every parameter. But a
+period depends on the parameters only through its predictors and the dispersion, so its derivatives
+are taken in those, for all periods at once. Two linear recursions join the pieces: one forwards for
+the predictors' Jacobian, and one backwards for each residual's effect on the later counts.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from countzoo.inference.em import Expectation
+from countzoo.inference.newton import Evaluation
+from countzoo.likelihoods.pure.zero_inflated_nb import peak_change
+from countzoo.models.arma.local import EXCESS, PAIRS, Local, feedback, masked, mixture
+from countzoo.models.arma.recursion import Series, Structure, advance, follow, shifted, sweep
+
+
+def evaluate(structure: Structure, x: Array, series: Series, given: Array, complete: Array) -> Evaluation:
+    """The negative log-likelihood without its constant, `poisson_peak`. The carry is the `Expectation` at `x`.
+
+    If `complete`, the objective is that of EM's M-step, for the chances of an extra zero `given`.
+    """
+    path, weights, last = follow(structure, x, series), structure.weights(x), np.eye(x.size)[-1]
+    parts = range(len(path.predictors))
+    mixed = mixture(series.counts, path.predictors, x[-1], given, complete)
+    density, fed = masked(mixed.objective, series.seen), feedback(structure, series, path.predictors, x[-1])
+    peak = [jnp.sum(values) for values in peak_change(series.counts, x[-1])]
+
+    moved = _sensitivities(structure, weights, series, path.dynamic, fed)
+    jacobian = [moved[:, part] + structure.masks[part] * series.design for part in parts]
+    worth, residual_worth = _adjoints(weights, density, fed)
+    bend = {pair: density.second[pair] + residual_worth * fed.second[pair] for pair in PAIRS}
+    gradient = sum(density.first[i] @ jacobian[i] for i in parts) + last * (jnp.sum(density.first[EXCESS]) + peak[1])
+
+    # Half of the Hessian, to which its transpose is added.
+    half = last[:, None] * last * (jnp.sum(bend[EXCESS, EXCESS]) + peak[2]) / 2
+    for i in parts:
+        bent = sum(bend[i, j][:, None] * jacobian[j] * (0.5 if i == j else 1.0) for j in parts[i:])
+        half += jacobian[i].T @ (bent + bend[i, EXCESS][:, None] * last)
+    # An ARMA coefficient multiplies earlier values, which themselves move with every parameter.
+    moved_residual = sum(fed.first[i][:, None] * jacobian[i] for i in parts) + fed.first[EXCESS][:, None] * last
+    memory, length = weights.shape[1], len(series.counts)
+    for i in parts:
+        padded = jnp.pad(worth[i], (0, memory))
+        later = padded[jnp.arange(1, memory + 1)[:, None] + jnp.arange(length)]
+        half += structure.placement[0, :, i].T @ (later @ moved[:, i])
+        half += structure.placement[1, :, i].T @ (later @ moved_residual)
+
+    observed = -jnp.sum(jnp.where(series.seen, mixed.observed, 0.0)) - peak[0]
+    expectation = Expectation(observed, jnp.where(series.seen, mixed.extra, 0.0))
+    return Evaluation(-jnp.sum(density.value) - peak[0], -gradient, -half - half.T, expectation)
+
+
+def predictors_of(structure: Structure, x: Array, series: Series) -> Array:
+    """`follow(...).predictors`, differentiable in `x` several times faster than through the recursion."""
+    return _predictors(*jax.tree.map(jnp.asarray, (structure, x, series)))
+
+
+@jax.custom_jvp
+def _predictors(structure: Structure, x: Array, series: Series) -> Array:
+    return follow(structure, x, series).predictors
+
+
+@_predictors.defjvp
+def _predictors_jvp(point: tuple[Structure, Array, Series], change: tuple[Any, Array, Any]) -> tuple[Array, Array]:
+    structure, x, series = point
+    path = follow(structure, x, series)
+    moved = _sensitivities(
+        structure, structure.weights(x), series, path.dynamic, feedback(structure, series, path.predictors, x[-1])
+    )
+    return path.predictors, ((moved + structure.masks * series.design[:, None]) @ change[1]).T
+
+
+def _sensitivities(structure: Structure, weights: Array, series: Series, dynamic: Array, fed: Local) -> Array:
+    """The Jacobian of the dynamic terms: [period, part, parameter]."""
+    placement, parts = structure.placement, range(len(dynamic))
+    last = np.eye(placement.shape[-1])[-1]
+
+    def step(state: Array, row: tuple[Array, ...]) -> Array:
+        design, dynamic, residual, slopes = row
+        moved = sum(slopes[i] * (state[0, i] + structure.masks[i] * design) for i in parts) + slopes[EXCESS] * last
+        return advance(state, weights[..., None], moved) + placement[0] * dynamic[:, None] + placement[1] * residual
+
+    return sweep(step, jnp.zeros_like(placement[0]), (series.design, dynamic.T, fed.value, fed.first))[1]
+
+
+def _adjoints(weights: Array, density: Local, fed: Local) -> tuple[Array, Array]:
+    """The objective's total derivatives in each period's dynamic terms, and in its residual."""
+    parts = weights.shape[-1]
+    slopes, responses = jnp.stack(density.first[:parts], axis=1), jnp.stack(fed.first[:parts], axis=1)
+    by_lag = weights.swapaxes(0, 1)
+
+    def step(state: Array, row: tuple[Array, Array]) -> Array:
+        return shifted(state) + by_lag * (row[0] + state[0, 0] + row[1] * sum(state[0, 1]))
+
+    met = sweep(step, jnp.zeros_like(by_lag), (slopes, responses), reverse=True)[1]
+    residual_worth = met[:, 1].sum(axis=1)
+    return (slopes + met[:, 0] + responses * residual_worth[:, None]).T, residual_worth

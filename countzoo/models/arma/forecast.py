@@ -1,0 +1,150 @@
+"""Forecasts by simulated paths, for fits, bootstraps and posteriors alike."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.table import TableLike
+from countzoo.errors import InputError, check_share, check_whole, listing, warn
+from countzoo.inference.runtime import float64, resolve_seed
+from countzoo.inference.workers import free_memory
+from countzoo.models.arma.layout import Layout, Rows
+from countzoo.models.arma.paths import Paths, padded_steps, simulate_paths
+from countzoo.results import scores
+
+MAX_STEPS = 10_000
+
+
+class Forecaster(ABC):
+    """Forecasts start after the last observed count.
+
+    Covariates and exposures of the coming periods are read from `data` or, without it, from the model's own later rows
+    with a blank count. Time, `trend` and `season()` need no rows.
+    """
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        data: TableLike = None,
+        *,
+        level: float = 0.95,
+        quantiles: Sequence[float] = (),
+        paths: int = 4000,
+        uncertainty: bool = True,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """A row per coming period: `mean`, `median`, the interval of the count, `p_zero` and any further `quantiles`.
+
+        `uncertainty` gives each path its own parameters. Paths that overflow count as infinite; `overflowed` is their
+        share. Where a few explosive paths decide the mean, it is NaN, with a warning.
+        """
+        table = self._forecast(steps, data, level, quantiles, paths, uncertainty, resolve_seed(seed))
+        warn_of_explosions(table)
+        return table
+
+    def paths(
+        self,
+        steps: int | None = None,
+        data: TableLike = None,
+        *,
+        paths: int = 4000,
+        uncertainty: bool = True,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """The simulated counts behind `forecast`, a row per path and a column per period, for totals or peaks."""
+        labels, drawn = self._simulated(steps, data, paths, uncertainty, resolve_seed(seed))
+        if overflowed := int(np.isinf(drawn.counts).any(axis=1).sum()):
+            warn(f"{overflowed} of {paths} paths overflowed and are infinite. Summarise them by quantiles.")
+        return pd.DataFrame(drawn.counts, pd.RangeIndex(paths, name="path"), labels)
+
+    @property
+    @abstractmethod
+    def _layout(self) -> Layout: ...
+
+    @abstractmethod
+    def _parameter_draws(self, count: int, uncertainty: bool, seed: int) -> tuple[np.ndarray, bool]:
+        """Up to `count` vectors `x`, and whether to screen them by their likelihood against the first."""
+
+    def _forecast(
+        self,
+        steps: int | None,
+        data: TableLike,
+        level: float,
+        quantiles: Sequence[float],
+        paths: int,
+        uncertainty: bool,
+        seed: int,
+    ) -> pd.DataFrame:
+        shares = [check_share("Each quantile", share) for share in np.atleast_1d(quantiles)]
+        labels, drawn = self._simulated(steps, data, paths, uncertainty, seed)
+        columns = {"horizon": np.arange(1, len(labels) + 1), **described(drawn, level)}
+        columns |= {f"q{share:g}": scores.quantiles(drawn.counts, share) for share in shares}
+        table = labels.to_frame(index=False).assign(**columns)
+        table.attrs["seed"] = seed
+        return table
+
+    @float64
+    def _simulated(
+        self, steps: int | None, data: TableLike, count: int, uncertainty: bool, seed: int
+    ) -> tuple[pd.Index, Paths]:
+        layout = self._layout
+        rows, steps = future_rows(layout, steps, data)
+        require_room(steps, count)
+        future = layout.grid(rows, rows.exposure > 0, layout.end, padded_steps(steps))
+        xs, screened = self._parameter_draws(count, uncertainty, seed)
+        screen = screened * len(layout.slots)
+        drawn = simulate_paths(layout.structure, layout.series, layout.end, future, xs, count, seed, screen=screen)
+        return layout.labels(layout.end + np.arange(steps)), Paths(*(values[:, :steps] for values in drawn))
+
+
+def described(drawn: Paths, level: float) -> dict[str, np.ndarray]:
+    lower, upper = scores.interval(drawn.counts, level)
+    return {
+        "mean": drawn.average(),
+        "median": scores.quantiles(drawn.counts, 0.5),
+        "lower": lower,
+        "upper": upper,
+        "p_zero": drawn.p_zero.mean(axis=0),
+        "overflowed": np.isinf(drawn.counts).mean(axis=0),
+    }
+
+
+def warn_of_explosions(table: pd.DataFrame) -> None:
+    if (lost := table["mean"].isna()).any():
+        warn(
+            f"Some simulated paths explode (up to {table['overflowed'].max():.1%} overflow), so the mean is not given "
+            f"from horizon {table['horizon'][lost].min()}. Use the median and the interval, or feedback='log', which is steadier."
+        )
+
+
+def require_room(steps: int, paths: int) -> None:
+    if check_whole("steps", steps) > MAX_STEPS:
+        raise InputError(f"{steps:,} steps are more than the {MAX_STEPS:,} allowed. Forecast a shorter span.")
+    needed = check_whole("paths", paths, least=2) * (100 * padded_steps(steps) + 2000)
+    if needed > free_memory():
+        raise InputError(
+            f"These paths need about {needed / 1e9:.0f} GB, more than is free. Ask for fewer paths or steps."
+        )
+
+
+def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[Rows, int]:
+    """Rows that cover the coming periods. Without `steps`, all that the table has."""
+    rows, needed = layout.rows(data), [*layout.covariates, *filter(None, [layout.exposure_name])]
+    if steps is None and data is not None and rows.positions.max() < layout.end:
+        raise InputError(
+            f"data has no period after the last count, at {layout.labels(np.array([layout.end - 1]))[0]}. Add those rows."
+        )
+    steps = max(int(rows.positions.max()) + 1 - layout.end, 1) if steps is None else steps
+    require_room(steps, 2)
+    wanted = layout.end + np.arange(steps)
+    if not needed:
+        return layout.rows(layout.timeline.labels(wanted).to_frame(index=False, name=layout.time)), steps
+    rows.table.require_unique(rows.positions, "Give each period once.")
+    if len(absent := wanted[~np.isin(wanted, rows.positions)]):
+        raise InputError(
+            f"A forecast needs {listing(needed)} for {layout.time} {listing(layout.timeline.labels(absent))}. Give those "
+            "rows as data= (--future), or use trend and season() in the formula, which carry on by themselves."
+        )
+    return rows, steps

@@ -1,0 +1,242 @@
+"""One series: from a checked table to the padded arrays that kernels take."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.formula import Design
+from countzoo.data.periods import Timeline
+from countzoo.data.table import Table, TableLike, require_events
+from countzoo.errors import InputError
+from countzoo.inference.workers import free_memory
+from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
+from countzoo.models.arma.recursion import Series, Structure
+from countzoo.models.arma.solve import Problem
+from countzoo.models.arma.terms import FEEDBACKS, TREND, SeriesFormula, arma_terms, numbered
+from countzoo.results.parameters import Parameters, Scalar
+
+MAX_PERIODS = 2_000_000
+MAX_PARAMETERS = 200
+STARTS = (2, 32)
+DISPERSION = Scalar("dispersion", "inverse", 0.0, 1e4)
+
+
+class Rows(NamedTuple):
+    """Rows of a table on the time axis. `design` is as in `Series`."""
+
+    table: Table
+    positions: np.ndarray
+    exposure: np.ndarray
+    design: np.ndarray
+
+    @property
+    def offset(self) -> np.ndarray:
+        return np.log(self.exposure, out=np.full(len(self.exposure), -np.inf), where=self.exposure > 0)
+
+
+class Layout:
+    """The data in time order, and the map between the named parameters and the kernels' vector `x`.
+
+    Shapes are rounded up, so that similar models and growing windows share compilations. `memo` lets many
+    series share the work on equal times and covariates.
+    """
+
+    def __init__(self, arguments: dict[str, Any], memo: dict[Any, Any]) -> None:
+        self.terms = arma_terms(arguments)
+        self.time, self.exposure_name = arguments["time"], arguments["exposure"]
+        self.inflated, self.dispersed = arguments["family"].startswith("zi"), arguments["family"].endswith("nb")
+        formulas = _remembered(memo, "formulas", lambda: formulas_of(arguments))
+        self.response = formulas[0].response
+        table, self.covariates, self.counts, exposure = checked_table(arguments, formulas, [self.time])
+        self.observed = ~np.isnan(self.counts) & (exposure > 0)
+        require_events(self.counts[self.observed], self.response)
+
+        times = table.column(self.time)
+        self.timeline = _remembered(memo, _digest(times), lambda: Timeline(times, self.time))
+        positions = self.timeline.positions
+        table.require_unique(positions, "Add up the rows, or name the column of series with by= (--by).")
+        self._adds_trend = not table.has(TREND)
+        key = (self.observed.tobytes(), *(_digest(table.column(name)) for name in [self.time, *self.covariates]))
+        self.designs = _remembered(memo, key, lambda: self._designs(formulas, table))
+
+        blocks: list[Design | Scalar] = []
+        for part, design in enumerate(self.designs):
+            blocks += [design, *(term.scalar for term in self.terms if term.part == part)]
+        self.parameters = Parameters(blocks + [DISPERSION] * self.dispersed)
+        names = self.parameters.names
+        self.width = max(12, -(-(len(names) + (not self.dispersed)) // 4) * 4)
+        self.slots = np.array([*range(len(names) - 1), self.width - 1 if self.dispersed else len(names) - 1])
+        self.structure = self._structure(arguments["feedback"], float(arguments["floor"]))
+        self.end = int(positions[self.observed].max()) + 1
+        """The position that follows the last count."""
+        self._require_room()
+        self.own = Rows(table, positions, exposure, self._widened([design.matrix for design in self.designs]))
+        self.series = self.grid(self.own, self.observed, 0, padded_length(self.timeline.length), self.counts)
+
+    @property
+    def footprint(self) -> int:
+        """Bytes that one fit needs."""
+        return 8 * padded_length(self.timeline.length) * (10 * self.width + 2 * self.structure.placement.shape[1] + 60)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.pack(self.parameters.lower), self.pack(self.parameters.upper)
+
+    def pack(self, inner: np.ndarray) -> np.ndarray:
+        """`x` from the inner parameters, along the last axis. `x[..., slots]` is the way back."""
+        x = np.zeros((*inner.shape[:-1], self.width))
+        x[..., self.slots] = inner
+        return x
+
+    def problem(self, method: str, starts: tuple[int, int] = STARTS, guess: np.ndarray | None = None) -> Problem:
+        """What the solver takes, for the least and most `starts`."""
+        intercept = np.zeros(self.width, bool)
+        if self.inflated:
+            intercept[self.parameters.names.index("zero.Intercept")] = True
+        return Problem(
+            self.structure,
+            self.series,
+            *self.bounds,
+            intercept,
+            np.full(self.width, np.nan) if guess is None else guess,
+            np.int32(starts[0]),
+            np.int32(starts[1]),
+            np.bool_(method == "em" and self.inflated),
+        )
+
+    def rows(self, data: TableLike) -> Rows:
+        """Another table's rows, or the model's own for None."""
+        if data is None:
+            return self.own
+        table = Table(data, [self.time])
+        table.require([self.time, *self.covariates])
+        positions = self.timeline.locate(table.column(self.time))
+        visible = numbered(table, positions, self._adds_trend)
+        design = self._widened([design.rows(visible) for design in self.designs])
+        return Rows(table, positions, table.exposure(self.exposure_name), design)
+
+    def grid(self, rows: Rows, used: np.ndarray, first: int, length: int, counts: np.ndarray | None = None) -> Series:
+        """The `used` rows among `length` periods from position `first`."""
+        used = used & (rows.positions >= first) & (rows.positions < first + length)
+        places = rows.positions[used] - first
+        series = Series(np.zeros(length), np.zeros(length, bool), np.zeros(length), np.zeros((length, self.width)))
+        series.seen[places], series.offset[places], series.design[places] = True, rows.offset[used], rows.design[used]
+        if counts is not None:
+            series.counts[places] = counts[used]
+        return series
+
+    def labels(self, positions: np.ndarray) -> pd.Index:
+        """The data's own labels where they have all these periods, else the standard form."""
+        places = pd.Index(self.own.positions).get_indexer(positions)
+        if (places < 0).any():
+            return self.timeline.labels(positions).rename(self.time)
+        return pd.Index(self.own.table.column(self.time).iloc[places], name=self.time)
+
+    def _designs(self, formulas: list[SeriesFormula], table: Table) -> list[Design]:
+        visible = numbered(table, self.timeline.positions, self._adds_trend)
+        designs = [
+            Design(formula, visible, self.observed, prefix)
+            for formula, prefix in zip(formulas, ("", "zero."), strict=False)
+        ]
+        if self.inflated and designs[1].intercept is None:
+            raise InputError(
+                "The zero formula needs its intercept, by which extra zeros can vanish. Remove the 0 or -1."
+            )
+        return designs
+
+    def _columns(self, part: int) -> slice:
+        first = self.parameters.names.index(self.designs[part].names[0])
+        return slice(first, first + len(self.designs[part].names))
+
+    def _widened(self, matrices: list[np.ndarray]) -> np.ndarray:
+        design = np.zeros((len(matrices[0]), self.width))
+        for part, matrix in enumerate(matrices):
+            design[:, self._columns(part)] = matrix
+        return design
+
+    def _structure(self, feedback: str, floor: float) -> Structure:
+        longest = max((term.lag for term in self.terms), default=0)
+        memory = 2 if longest <= 2 else 6 if longest <= 6 else -(-longest // 14) * 14
+        masks = np.zeros((len(self.designs), self.width))
+        placement = np.zeros((2, memory, *masks.shape))
+        for part, mask in enumerate(masks):
+            mask[self._columns(part)] = 1
+        for term in self.terms:
+            placement[:, term.lag - 1, term.part, self.parameters.names.index(term.scalar.name)] = (
+                term.autoregressive,
+                1,
+            )
+        stand_in = np.mean(self.counts[self.observed] > 0) if feedback == "presence" else floor
+        return Structure(masks, placement, np.int32(list(FEEDBACKS).index(feedback)), np.float64(stand_in))
+
+    def _require_room(self) -> None:
+        size, length, counted = len(self.parameters.names), self.timeline.length, int(self.observed.sum())
+        if size > MAX_PARAMETERS:
+            raise InputError(
+                f"The model has {size} parameters, and at most {MAX_PARAMETERS} are allowed. Use fewer terms, or list single lags as in ma=[1, 52]."
+            )
+        if length > MAX_PERIODS:
+            raise InputError(
+                f"The series spans {length:,} periods, and at most {MAX_PERIODS:,} are allowed. Add them up to longer periods."
+            )
+        if self.footprint > 1e8 and self.footprint > free_memory():
+            raise InputError(
+                f"A fit would need about {self.footprint / 1e9:.1f} GB, and {free_memory() / 1e9:.1f} GB are free. Use fewer terms or periods, or a larger machine."
+            )
+        if counted <= size:
+            raise InputError(f"{counted} counts are too few for {size} parameters. Use fewer terms or more periods.")
+        seen = np.zeros(length, bool)
+        seen[self.timeline.positions[self.observed]] = True
+        for term in self.terms:
+            if not (seen[term.lag :] & seen[: -term.lag]).any():
+                raise InputError(
+                    f"No two counts lie {term.lag} periods apart, so {term.scalar.name} cannot be estimated. Remove that lag, or check the spacing of column {self.time!r}."
+                )
+
+
+def formulas_of(arguments: dict[str, Any]) -> list[SeriesFormula]:
+    count = SeriesFormula(arguments["formula"])
+    return (
+        [count, SeriesFormula(arguments["zero"], response=False)] if arguments["family"].startswith("zi") else [count]
+    )
+
+
+def checked_table(
+    arguments: dict[str, Any], formulas: list[SeriesFormula], keys: list[str]
+) -> tuple[Table, list[str], np.ndarray, np.ndarray]:
+    """The table, its covariates besides time, the counts and the exposures, after the checks of single cells."""
+    table, time, response = Table(arguments["data"], keys), arguments["time"], formulas[0].response
+    used = {table.label(name): name for formula in formulas for name in formula.read_from(table)}
+    table.require([*keys, arguments["exposure"], *used.values()], arguments["missing"])
+    if table.label(response) in used:
+        raise InputError(f"The count {response!r} cannot also be a covariate. Earlier counts enter through ar and ma.")
+    if (
+        used.pop(table.label(time), None)
+        and pd.to_numeric(table.column(time).astype("str"), errors="coerce").isna().any()
+    ):
+        raise InputError(
+            f"Column {time!r} holds no plain numbers, so a formula cannot use it. Write trend, or season(52)."
+        )
+    counts = table.counts(response)
+    table.refuse(
+        counts > LARGEST_MEAN, response, f"is above {LARGEST_MEAN:g}", "Correct the value, or count in thousands."
+    )
+    return table, list(used.values()), counts, table.exposure(arguments["exposure"], counts)
+
+
+def padded_length(length: int) -> int:
+    """Four sizes to each doubling."""
+    step = max(32, 2 ** (length.bit_length() - 3))
+    return -(-length // step) * step
+
+
+def _digest(column: pd.Series) -> bytes:
+    return pd.util.hash_array(column.to_numpy()).tobytes()
+
+
+def _remembered(memo: dict[Any, Any], key: Any, build: Callable[[], Any]) -> Any:
+    if key not in memo:
+        memo[key] = build()
+    return memo[key]

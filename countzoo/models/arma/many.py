@@ -1,0 +1,166 @@
+"""The fits of many series from one table."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.ids import id_text, locate_ids
+from countzoo.data.table import Table, TableLike
+from countzoo.errors import InputError, listing, suggestion, warn
+from countzoo.inference.runtime import resolve_seed
+from countzoo.models.arma.fit import ARMAFit
+from countzoo.models.arma.forecast import warn_of_explosions
+from countzoo.results.archive import Result
+from countzoo.results.summary import Summary
+
+if TYPE_CHECKING:
+    from countzoo.models.arma.model import CountARMA
+
+
+@dataclass(eq=False, repr=False)
+class ARMAFits(Result, tag="arma.fits"):
+    """Separate fits of each series; `fits[name]` is one of them. Tables have a row per series, NaN where it failed."""
+
+    model: "CountARMA"
+    _fits: dict[str, ARMAFit]
+
+    def __getitem__(self, name: Any) -> ARMAFit:
+        names = list(self.model._rows)
+        place = names.index(name) if name in self.model._rows else locate_ids([name], names, "series")[0]
+        if place < 0:
+            raise InputError(f"There is no series {name!r}.{suggestion(name, names)} The series are {listing(names)}.")
+        if names[place] not in self._fits:
+            raise InputError(f"Series {name!r} has no fit. {self.model._refused[names[place]]}")
+        return self._fits[names[place]]
+
+    def __iter__(self) -> Iterator[str]:
+        """The names of the series that have a fit."""
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self._by_series({name: fit.params for name, fit in self._usable.items()})
+
+    @property
+    def se(self) -> pd.DataFrame:
+        return self._by_series({name: fit.se for name, fit in self._usable.items()})
+
+    @property
+    def status(self) -> pd.Series:
+        """How each fit ended, or "refused" for a series that cannot be fitted; `overview()` says why."""
+        ended = [str(self._fits[name].status) if name in self._fits else "refused" for name in self._index]
+        return pd.Series(ended, self._index, name="status")
+
+    def overview(self) -> pd.DataFrame:
+        """Each series' status, number of counts, log-likelihood, AIC and BIC, and the `problem` if it has no estimate."""
+        figures = {name: (fit.model.n_observed, fit.loglik, fit.aic, fit.bic) for name, fit in self._usable.items()}
+        table = pd.DataFrame.from_dict(figures, "index", columns=["counts", "loglik", "aic", "bic"])
+        problems = pd.Series(self._problems(), dtype="str").reindex(self._index, fill_value="")
+        return self.status.to_frame().join(table).assign(problem=problems)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The fits' summaries, one below the other."""
+        tables = {
+            name: pd.DataFrame(fit.summary(level)).assign(status=str(fit.status)) for name, fit in self._usable.items()
+        }
+        table = pd.concat(tables, names=[self._index.name, "parameter"]) if tables else self.status.to_frame()
+        counted = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
+        problems = [f"Series {name!r}: {problem}" for name, problem in self._problems().items()]
+        notes = [f"Fits: {counted}. Intervals: {100 * level:g}% Wald.", *problems[:10], *self.model._notes()]
+        return Summary.of(table, self.model.title, notes)
+
+    def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
+        """As a single fit's, in the order of the rows, and NaN for a series without an estimate."""
+        table, rows = self._split(data)
+        pieces = [
+            fit.predict(None if data is None else table.frame.iloc[rows[name]], kind).iloc[:, 1:].set_axis(rows[name])
+            for name, fit in self._usable.items()
+            if name in rows
+        ]
+        values = (pd.concat(pieces) if pieces else pd.DataFrame({"mean": []})).reindex(range(len(table)))
+        return table.key_frame().assign(**{name: column.to_numpy() for name, column in values.items()})
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        data: TableLike = None,
+        *,
+        level: float = 0.95,
+        quantiles: Sequence[float] = (),
+        paths: int = 4000,
+        uncertainty: bool = True,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """As a single fit's, for each series that has an estimate and, with `data`, rows there."""
+        (table, rows), seed, pieces = self._split(data), resolve_seed(seed), {}
+        for name in (name for name in self._usable if name in rows):
+            future = None if data is None else table.frame.iloc[rows[name]]
+            try:
+                pieces[name] = self._fits[name]._forecast(steps, future, level, quantiles, paths, uncertainty, seed)
+            except InputError as error:
+                raise InputError(f"Series {name!r}: {error}") from None
+        if not pieces:
+            raise InputError("None of these series has an estimate to forecast from. See overview().")
+        forecasts = pd.concat(pieces, names=[self._index.name]).reset_index(0).reset_index(drop=True)
+        warn_of_explosions(forecasts)
+        return forecasts
+
+    def __repr__(self) -> str:
+        return repr(self._short_summary())
+
+    def _repr_html_(self) -> str:
+        return self._short_summary()._repr_html_()
+
+    def _short_summary(self) -> Summary:
+        notes = [f"The first 20 of {len(self._index)} series."] * (len(self._index) > 20)
+        return Summary.of(
+            self.params.assign(status=self.status).head(20), self.model.title, notes + self.model._notes()
+        )
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(list(self.model._rows), name=self.model._arguments["by"])
+
+    @property
+    def _usable(self) -> dict[str, ARMAFit]:
+        return {name: fit for name, fit in self._fits.items() if fit.status.usable}
+
+    def _by_series(self, rows: dict[str, pd.Series]) -> pd.DataFrame:
+        return pd.DataFrame(list(rows.values()), list(rows), dtype=float).reindex(self._index)
+
+    def _problems(self) -> dict[str, str]:
+        return self.model._refused | {name: fit._failure() for name, fit in self._fits.items() if not fit.status.usable}
+
+    def _split(self, data: TableLike) -> tuple[Table, dict[str, np.ndarray]]:
+        own, by = self.model._table, self._index.name
+        if data is None:
+            return own, self.model._rows
+        table = Table(data, own.keys)
+        table.require([by])
+        codes = locate_ids(id_text(table.column(by)), self._index, "series")
+        table.refuse(codes < 0, by, "has an unseen series", f"The fitted data have {listing(self._index, 12)}.")
+        return table, {self._index[code]: rows for code, rows in pd.Series(codes).groupby(codes).indices.items()}
+
+    def _announced(self) -> Self:
+        if problems := self._problems():
+            warn(
+                f"{len(problems)} of {len(self._index)} series have no estimate: {listing(problems)}. overview() says why."
+            )
+        return self
+
+    def _state(self) -> dict[str, Any]:
+        """Each series' model is part of the whole one, and is not saved again."""
+        return {"model": self.model, "fits": {name: fit._state() | {"model": None} for name, fit in self._fits.items()}}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Self:
+        members = state["model"].series
+        return cls(
+            state["model"], {name: ARMAFit(**fit | {"model": members[name]}) for name, fit in state["fits"].items()}
+        )

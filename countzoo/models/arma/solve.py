@@ -1,0 +1,195 @@
+"""Maximum likelihood for one series, from as many starts as it needs, in one jitted loop.
+
+A rough fit without ARMA terms gives the first start. Further ones run until two reach the best maximum so far, or
+all of them if that maximum shows the signs of having rivals. The best is then refined.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from countzoo.inference.em import Expectation, minimize_by_em, unsolved
+from countzoo.inference.newton import Evaluation, Solution
+from countzoo.inference.status import BOUNDARY, CONVERGED
+from countzoo.likelihoods.pure.zero_inflated_nb import poisson_peak
+from countzoo.models.arma.derivatives import evaluate
+from countzoo.models.arma.recursion import Series, Structure
+
+MAX_STARTS = 200
+ABSENT = -50.0
+"""The zero part's intercept where there are no extra zeros."""
+SAME_MAXIMUM = 2e-3
+
+_PILOT, _EXPLORE, _REFINE, _DONE = range(4)
+_TOLERANCES, _STEP_LIMITS, _EM_ROUNDS = (1.0, 1e-4, 1e-12), (60, 60, 200), (0, 30, 300)
+_GUESS, _PLAIN, _WITHOUT_ZEROS = 0, 1, 5
+
+
+class Problem(NamedTuple):
+    """Parameters with equal bounds are held. `guess` is a first start, or NaN; `intercept` marks the zero part's."""
+
+    structure: Structure
+    series: Series
+    lower: Any
+    upper: Any
+    intercept: Any
+    guess: Any
+    least_starts: Any
+    most_starts: Any
+    em: Any
+
+
+class Estimate(NamedTuple):
+    """`maxima` has the log-likelihood that each start reached, and NaN for those that failed or were not run."""
+
+    x: Any
+    loglik: Any
+    hessian: Any
+    pinned: Any
+    status: Any
+    steps: Any
+    starts: Any
+    em_rounds: Any
+    maxima: Any
+
+
+class _Progress(NamedTuple):
+    phase: Array
+    turn: Array
+    pilot: Array
+    ceiling: Array
+    best: Solution
+    values: Array
+    steps: Array
+    em_rounds: Array
+
+
+def solve_one(problem: Problem, _: None = None) -> Estimate:
+    """The kernel of every fit."""
+    structure, series = problem.structure, problem.series
+    lags, zeros = _roles(structure)
+    skipped = jnp.isnan(problem.guess[0]).astype(jnp.int32)
+    rough = _rough_start(problem)
+    # The pilot keeps some extra zeros, so that later starts can move their chance either way.
+    pilot_lower = jnp.where(problem.intercept, -2.5, jnp.where(lags | zeros, 0.0, problem.lower))
+    pilot_upper = jnp.where(problem.intercept, 2.5, jnp.where(lags | zeros, 0.0, problem.upper))
+
+    def advance(progress: _Progress) -> _Progress:
+        phase, best = progress.phase, progress.best
+        piloting, exploring = phase == _PILOT, phase == _EXPLORE
+
+        def objective(x: Array, given: Array, complete: Array) -> Evaluation:
+            point = evaluate(structure, x, series, given, complete)
+            # Where the recursion has exploded, climbing back is hopeless.
+            return point._replace(value=jnp.where(point.carry.objective > progress.ceiling, jnp.inf, point.value))
+
+        found, rounds = minimize_by_em(
+            objective,
+            jnp.where(piloting, rough, jnp.where(exploring, _start(problem, progress), best.x)),
+            jnp.where(piloting, pilot_lower, problem.lower),
+            jnp.where(piloting, pilot_upper, problem.upper),
+            series.counts,
+            rounds=problem.em * jnp.array(_EM_ROUNDS)[phase],
+            tolerance=jnp.array(_TOLERANCES)[phase],
+            max_steps=jnp.array(_STEP_LIMITS)[phase],
+        )
+        usable, was_usable = found.status <= BOUNDARY, best.status <= BOUNDARY
+        better = jnp.where(usable == was_usable, found.value < best.value, usable)
+        best = jax.tree.map(
+            lambda new, old: jnp.where((phase == _REFINE) | (exploring & better), new, old), found, best
+        )
+        values = jnp.where(
+            exploring & usable & (jnp.arange(MAX_STARTS + 1) == progress.turn), found.value, progress.values
+        )
+        turn = progress.turn + exploring
+        confirmed = (jnp.sum(values < best.value + SAME_MAXIMUM) >= 2) & ~_has_rivals(problem, best)
+        enough = (turn - skipped >= problem.most_starts) | ((turn - skipped >= problem.least_starts) & confirmed)
+        return _Progress(
+            phase + (~exploring | enough),
+            turn,
+            jnp.where(piloting, found.x, progress.pilot),
+            jnp.where(piloting, 3 * jnp.abs(found.value) + 100, progress.ceiling),
+            best,
+            values,
+            progress.steps + found.steps,
+            progress.em_rounds + rounds,
+        )
+
+    worst, none = jnp.array(jnp.inf), jnp.int32(0)
+    unknown = unsolved(rough, Expectation(worst, jnp.zeros_like(series.counts)))
+    progress = _Progress(
+        jnp.int32(_PILOT), skipped, rough, worst, unknown, jnp.full(MAX_STARTS + 1, jnp.nan), none, none
+    )
+    progress = lax.while_loop(lambda progress: progress.phase != _DONE, advance, progress)
+
+    best, constant = progress.best, jnp.sum(poisson_peak(series.counts))
+    usable, free = best.status <= BOUNDARY, problem.lower < problem.upper
+    vanished = zeros & free & usable & (jnp.sum(best.carry.latent) < 1e-7)
+    pinned = (best.pinned & free) | vanished
+    return Estimate(
+        jnp.where(vanished, ABSENT * problem.intercept, best.x),
+        constant - best.value,
+        best.hessian,
+        pinned,
+        jnp.where(usable, jnp.where(jnp.any(pinned), BOUNDARY, CONVERGED), best.status),
+        progress.steps,
+        progress.turn - skipped,
+        progress.em_rounds,
+        constant - progress.values,
+    )
+
+
+solve = jax.jit(solve_one)
+
+
+def _roles(structure: Structure) -> tuple[Array, Array]:
+    """Which parameters are ARMA coefficients, and which belong to the zero part."""
+    lags = structure.placement[1].sum(axis=0)
+    return lags.sum(axis=0) > 0, (structure.masks + lags)[1:].sum(axis=0) > 0
+
+
+def _rough_start(problem: Problem) -> Array:
+    """Least squares on the log scale, weighted towards the positive counts, and the dispersion by moments."""
+    counts, seen, offset, design = problem.series
+    design, weights = design * problem.structure.masks[0], seen * jnp.minimum(counts + 0.5, 3.0)
+    weighted = design.T * weights
+    normal = weighted @ design + 1e-6 * np.eye(design.shape[1])
+    x = jax.scipy.linalg.solve(normal, weighted @ (jnp.log(counts + 0.5) - offset), assume_a="pos")
+    mean = jnp.exp(design @ x + offset)
+    excess = jnp.sum(seen * ((counts - mean) ** 2 - mean)) / jnp.sum(seen * mean**2)
+    return jnp.where(problem.intercept, -1.0, x).at[-1].set(excess.clip(0.0, 1.0))
+
+
+def _start(problem: Problem, progress: _Progress) -> Array:
+    """Each turn's start: the guess, the pilot, then points scattered around the pilot and the best so far."""
+    turn, pilot, best = progress.turn, progress.pilot, progress.best.x
+    lags, zeros = _roles(problem.structure)
+    normal, uniform = (jnp.asarray(table)[turn] for table in _scatter(len(pilot)))
+    centre = jnp.where((turn % 2 == 0) & (progress.best.status <= BOUNDARY), best, pilot)
+    counted = jnp.where(lags, best * (0.4 + 1.4 * uniform) + 0.1 * normal, centre + 0.3 * normal)
+    # Shallow slopes first, then up to those that confine extra zeros to a corner of the covariates.
+    steepness = jnp.where(turn == _PLAIN + 1, 0.5, 2.0 ** (turn % 4 - 1))
+    extra = jnp.where(lags, 0.3 * normal, jnp.where(problem.intercept, pilot - (steepness - 0.5), steepness * normal))
+    scattered = jnp.where(zeros, jnp.where(turn == _WITHOUT_ZEROS, ABSENT * problem.intercept, extra), counted)
+    return jnp.where(turn == _GUESS, problem.guess, jnp.where(turn == _PLAIN, pilot, scattered.at[-1].set(centre[-1])))
+
+
+def _scatter(width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fixed, so that a fit depends on its data alone."""
+    generator, shape = np.random.default_rng(0), (MAX_STARTS + 1, width)
+    return generator.standard_normal(shape), generator.random(shape)
+
+
+def _has_rivals(problem: Problem, best: Solution) -> Array:
+    """Strong feedback and a vague zero part both make the likelihood rough."""
+    structure = problem.structure
+    strong = jnp.sum(structure.weights(best.x)[1] ** 2) > 0.3
+    if len(structure.masks) == 1:
+        return strong
+    coefficients = (structure.masks.sum(axis=0) > 0) & (problem.lower < problem.upper)
+    information = jnp.where(coefficients & coefficients[:, None], best.hessian, np.eye(len(best.x)))
+    variances = jnp.diag(jax.scipy.linalg.solve(information, np.eye(len(best.x)), assume_a="pos"))
+    return strong | jnp.any((structure.masks[1] > 0) & ~(variances < 0.5**2))

@@ -1,0 +1,64 @@
+"""The model in words, for summaries and reports."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from countzoo.models.arma.layout import Layout
+from countzoo.models.arma.terms import FAMILIES, FEEDBACKS, LAG_ARGUMENTS
+
+
+def title(arguments: Mapping[str, Any]) -> str:
+    details = [f"zero {arguments['zero'].strip()}"] if arguments["family"] in ("zinb", "zip") else []
+    details += [f"{name} {arguments[name]}" for name in LAG_ARGUMENTS if arguments[name]]
+    details += [f"{arguments['feedback']} feedback"] * (arguments["feedback"] != "pearson")
+    details += [f"by {arguments['by']}"] * (arguments["by"] is not None)
+    return "; ".join([f"{FAMILIES[arguments['family']]} ARMA model: {arguments['formula']}", *details])
+
+
+def description(arguments: Mapping[str, Any], response: str) -> str:
+    inflated, law = (
+        arguments["family"].startswith("zi"),
+        "negative binomial" if "nb" in arguments["family"] else "Poisson",
+    )
+    sentences = [f"Given the past, each count of {response} is {'either an extra zero or ' * inflated}{law}."]
+    subjects = [
+        "The log of the count's mean" + (f" per unit of {arguments['exposure']}" if arguments["exposure"] else "")
+    ]
+    subjects += ["The logit of the chance of an extra zero"] * inflated
+    for subject, formula, prefix in zip(
+        subjects, (arguments["formula"], arguments["zero"]), ("", "zero_"), strict=False
+    ):
+        terms = formula.split("~")[-1].strip()
+        lags = [
+            f"{kind} terms at lag {', '.join(map(str, arguments[prefix + name]))}"
+            for name, kind in (("ar", "autoregressive"), ("ma", "moving average"))
+            if arguments[prefix + name]
+        ]
+        regression = "is a constant" if terms == "1" else f"is linear in {terms}"
+        sentences.append(f"{subject} {regression}{', plus ' * bool(lags)}{' and '.join(lags)}.")
+    if any(arguments[name] for name in LAG_ARGUMENTS):
+        sentences.append(f"The lagged terms are built from earlier {FEEDBACKS[arguments['feedback']]}.")
+    if arguments["by"] is not None:
+        sentences.append(f"Each {arguments['by']} is fitted on its own.")
+    return " ".join(sentences)
+
+
+def notes(layouts: Sequence[Layout], dropped: int) -> list[str]:
+    counted, rows = sum(int(layout.observed.sum()) for layout in layouts), sum(len(layout.counts) for layout in layouts)
+    zeros = sum(int(np.sum(layout.counts[layout.observed] == 0)) for layout in layouts)
+    blank = sum(int(np.isnan(layout.counts).sum()) for layout in layouts)
+    extras = {
+        "Rows with a blank count, predicted only": blank,
+        "Rows with no exposure": rows - counted - blank,
+        "Rows dropped for a blank": dropped,
+        "Periods without a row": sum(layout.timeline.length for layout in layouts) - rows,
+    }
+    data = f"Data: {counted} counts{f' in {len(layouts)} series' * (len(layouts) > 1)}, {zeros} of them 0."
+    zero_part = "The zero part (zero.*) models the chance of an extra zero, on the logit scale; P(count = 0) is larger."
+    return [
+        data + "".join(f" {words}: {count}." for words, count in extras.items() if count),
+        *[zero_part] * layouts[0].inflated,
+        *["The count part's variance is mean + mean² / dispersion."] * layouts[0].dispersed,
+    ]
