@@ -18,9 +18,11 @@ _HOMES = {
     "export_table": "results.export",
     "load": "models.loading",
     "load_example": "data.examples",
+    "lr_test": "results.comparison",
     "read_graph": "data.graphs",
     "read_table": "data.reader",
     "report": "plots.report",
+    "wald_test": "results.comparison",
 }
 __all__ = ["FitWarning", "InputError", "__version__"]
 __all__ += list(_HOMES)
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
     from countzoo.models.synthesis.model import Synthesis as Synthesis
     from countzoo.plots.report import report as report
     from countzoo.results.comparison import compare as compare
+    from countzoo.results.comparison import lr_test as lr_test
+    from countzoo.results.comparison import wald_test as wald_test
     from countzoo.results.export import export_table as export_table
 else:
     __getattr__ = lazy_exports(__name__, _HOMES)

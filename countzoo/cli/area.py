@@ -109,7 +109,7 @@ def area(
         graph=None if graph is None else cz.read_graph(graph, area, rule=graph_rule, k=k),
         missing=missing,
     )
-    new_rows, changed = (None if path is None else reading.table(path, area) for path in (predict, scenario))
+    new_rows, changed = (None if path is None else reading.other_table(path, area) for path in (predict, scenario))
     shapes = None if geometry is None else read_shapes(geometry, area)
 
     def fitted() -> Any:

@@ -1,6 +1,6 @@
 """Options that every family's command shares."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -19,24 +19,37 @@ class Reading:
     ----------
     sheet
         Worksheet of an xlsx file.
+    header
+        Line of the column names.
     encoding
         Text encoding, such as cp1250.
     decimal
         Decimal mark.
     dayfirst
         Whether 01/02/2020 is the first of February.
+    blank
+        A further mark for a missing value, such as -99.
+    wide
+        For a table with a column per period: names for the period and the value, as in --wide year deaths.
     """
 
     sheet: str | None = None
+    header: int | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     dayfirst: Annotated[bool | None, Parameter(negative="--no-dayfirst")] = None
+    blank: Annotated[tuple[str, ...], Parameter(allow_leading_hyphen=True, show_default=False)] = ()
+    wide: tuple[str, str] | None = None
 
     def table(self, path: Path, *ids: str | None) -> "pd.DataFrame":
-        """The file's table, with the columns `ids` kept as text."""
+        """The main file's table, with the columns `ids` as typed."""
         from countzoo.data.reader import read_table
 
-        return read_table(path, text=[name for name in ids if name])
+        return read_table(path, text=[name for name in ids if name], strict=False, **asdict(self))
+
+    def other_table(self, path: Path, *ids: str | None) -> "pd.DataFrame":
+        """A further file's table, which shares the main file's conventions but not its layout."""
+        return replace(self, sheet=None, header=None, wide=None).table(path, *ids)
 
 
 @Parameter(name="*", group="Running")

@@ -63,10 +63,6 @@ def parse_spans(values: Iterable[Any], name: str, dayfirst: bool | None = None) 
     return spans
 
 
-def is_day_month_date(text: str) -> bool:
-    return _EITHER_ORDER.fullmatch(text.strip().lower()) is not None
-
-
 def week_label(week: pd.Period) -> str:
     year, number, _ = week.start_time.isocalendar()
     return f"{year}-W{number:02d}"

@@ -15,6 +15,8 @@ from countzoo.data.transforms import NUMPY_NAMES, columns_used
 from countzoo.errors import InputError, listing
 
 MAX_COLUMNS = 500
+# Amounts such as $12, 3,5% or 4 km2 are numbers gone wrong, not categories.
+_NUMERAL = r"\s*[$€£¥]?\s*[-+]?[\d., ]*\d[\d.,]*([eE][-+]?\d+)?\s*([%€]| [a-z]{1,2}[²2]?)?\s*"
 
 
 class Formula:
@@ -73,15 +75,12 @@ def _covariate(table: Table, name: str, declared: bool) -> Any:
     if column.dtype.kind in "iufb":
         numbers = table.numbers(name)
         return column.to_numpy() if declared else numbers
-    if not declared and (column.dtype.kind in "mM" or column.astype("str").str.fullmatch(_NUMERAL).mean() > 0.5):
+    if not declared and (column.dtype.kind in "mM" or column.astype("str").str.fullmatch(_NUMERAL).mean() >= 0.5):
         try:
             return table.numbers(name)
         except InputError as error:
             raise InputError(f"{error} If the column is a category, write C({name}).") from None
     return pd.Categorical(id_text(column))
-
-
-_NUMERAL = r"\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*%?"
 
 
 class Design:

@@ -15,6 +15,7 @@ from countzoo.errors import InputError, listing
 MAX_STEPS = 10_000_000
 _NUMBERED = re.compile(r"(\D*?)(\d+)(\D*)")
 _MICRO = 10**6
+_SERIAL_ORIGIN = pd.Timestamp("1899-12-30")
 
 
 class _Scale(NamedTuple):
@@ -125,10 +126,16 @@ def _numbers(numbers: np.ndarray, name: str) -> _Scale:
         if days.notna().all():
             scale = _calendar(list(days.to_period("D")), days[0], name)
             return scale._replace(write=lambda ticks: scale.write(ticks).strftime("%Y%m%d").astype(int))
-    if not whole and (np.abs(numbers * 12 - np.round(numbers * 12)) < 0.01).all():
-        # Decimal years, as R's time() gives them; a multiple of 1/12 is not exact in decimals.
-        if (np.abs(numbers * 4 - np.round(numbers * 4)) > 0.01).any():
-            return _Scale("twelfth", np.round(numbers * 12).astype(np.int64), lambda ticks: ticks / 12)
+    if whole and len(numbers) > 2 and ((numbers > 10000) & (numbers < 80000)).all():
+        # A spreadsheet's serial dates. Only months need care, since their lengths differ.
+        days = _SERIAL_ORIGIN + pd.to_timedelta(numbers, unit="D")
+        months = _calendar(list(days.to_period("D")), days[0], name)
+        if months.unit != "D":
+            return months._replace(write=lambda ticks: (months.write(ticks) - _SERIAL_ORIGIN).days)
+    # Decimal years, as R's time() gives them: a twelfth is not exact in decimals.
+    twelfths = np.round(numbers * 12)
+    if (np.abs(numbers * 12 - twelfths) < 0.01).all() and (twelfths % 3).any():
+        return _Scale("twelfth", twelfths.astype(np.int64), lambda ticks: ticks / 12)
     if np.abs(numbers).max() > 1e12:
         raise InputError(f"The numbers in column {name!r} are too large for periods. Convert them to dates.")
     ticks = numbers.astype(np.int64) * _MICRO if whole else np.round(numbers * _MICRO).astype(np.int64)

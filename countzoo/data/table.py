@@ -43,7 +43,7 @@ def as_frame(data: TableLike, text: Sequence[str] = ()) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         from countzoo.data.reader import read_table
 
-        return read_table(data, text=text)
+        return read_table(data, text=text, strict=False)
     if type(data).__module__.startswith("polars"):
         return data.lazy().collect().to_pandas()
     if isinstance(data, pd.DataFrame):
@@ -88,6 +88,7 @@ class Table:
 
     def replaced(self, name: str, values: np.ndarray) -> pd.DataFrame:
         frame = self.frame.copy()
+        frame.attrs = {}
         frame[self.label(name)] = values
         return frame
 
@@ -98,6 +99,10 @@ class Table:
         words = []
         for place in places[:5]:
             cells = ", ".join(f"{name}={listing([self.column(name).iloc[place]])}" for name in names)
+            if "first_line" in self.frame.attrs:
+                cells = f"line {self.frame.attrs['first_line'] + self.frame.index[place]} of the file, {cells}".rstrip(
+                    ", "
+                )
             words.append(f"{self.frame.index[place]}" + (f" ({cells})" if cells else ""))
         rest = f" and {len(places) - 5} more" if len(places) > 5 else ""
         return ("rows " if len(places) > 1 else "row ") + ", ".join(words) + rest

@@ -5,9 +5,9 @@ import re
 import unicodedata
 from pathlib import Path
 
-from countzoo.errors import InputError
+from countzoo.errors import InputError, warn
 
-MAX_FILE_BYTES = 2_000_000_000
+MAX_FILE_BYTES = 1_000_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,7 +28,7 @@ def check_file(path: Path) -> None:
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
     if (size := path.stat().st_size) > MAX_FILE_BYTES:
         raise InputError(
-            f"{path.name} has {size / 1e9:.1f} GB and would need about {10 * size / 1e9:.0f} GB of memory; files may have "
+            f"{path.name} has {size / 1e9:.1f} GB and would need about {15 * size / 1e9:.0f} GB of memory; files may have "
             f"{MAX_FILE_BYTES / 1e9:.0f} GB. Keep only the columns and rows that the model uses."
         )
 
@@ -56,7 +56,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         text = _western(raw, path)
     if "\0" in text:
         raise InputError(f"{path.name} is not a text file. Save it as CSV, xlsx, Parquet or Stata.")
-    return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
+    return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " "))
 
 
 def _western(raw: bytes, path: Path) -> str:
@@ -68,4 +68,6 @@ def _western(raw: bytes, path: Path) -> str:
             f"{path.name} is not UTF-8, and its code page is unclear: as Windows-1252, line {line} reads {sample!r}. "
             "Name it with encoding= (--encoding), such as cp1252, cp1250 or cp1251, or save the file as UTF-8."
         )
+    if "\0" not in text and (word := re.search(r"\w*[^\x00-\x7f\xa0]\w*", text)):
+        warn(f"{path.name} was read as Windows-1252. If {word[0]!r} looks wrong, name its encoding= (--encoding).")
     return text

@@ -14,6 +14,8 @@ from countzoo.errors import InputError
 from countzoo.plots import draws
 from countzoo.plots.canvas import Figure
 from countzoo.results.archive import Result
+from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.posterior import Posterior
 from countzoo.results.summary import Summary, short_number
 
 _MOST_ROWS = 1000
@@ -39,11 +41,10 @@ def report_sections(result: Any, geometry: Any = None) -> list[Section]:
         raise InputError(f"A report needs a fit, bootstrap, posterior or backtest, not {type(result).__name__}.")
     family = type(_model(result)).__module__.split(".")[2]
     sections = import_module(f"countzoo.plots.{family}").sections(result, geometry)
-    table = getattr(result, "params", None)
-    if isinstance(table, pd.DataFrame) and table.size:
+    if isinstance(result, Bootstrap | Posterior) and result.params.size:
         text = (
             "Each parameter over the bootstrap replicates. The line is the estimate."
-            if hasattr(result, "fit")
+            if isinstance(result, Bootstrap)
             else "Each parameter's posterior, one line per chain. The lines should agree."
         )
         sections.append(Section("Uncertainty of the parameters", text, draws.parameters(result)))
