@@ -1,0 +1,1 @@
+"""Mixtures of Bayesian predictive syntheses for many count series."""

@@ -1,0 +1,106 @@
+"""The agents that the user named, as one array of forecasts in which failures are replaced and recorded."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.table import as_frame
+from countzoo.errors import InputError, check_choice, listing, warn
+from countzoo.models.base import Model
+from countzoo.models.synthesis.agents import arma, builtin, naive, tables
+from countzoo.models.synthesis.agents.regression import Moments
+from countzoo.models.synthesis.panel import Panel
+
+MAX_AGENTS = 12
+PROBLEMS = ("", "missing", "implausible")
+_RESERVED = ("bps", "mbps1", "mbps2", "mbps3", "fmpr", "last_value", "damped_trend")
+_IMPLAUSIBLE_FACTOR, _LARGEST_VARIANCE, _LEAST_VARIANCE = 20.0, 25.0, 1e-10
+_TOLERATED_FAILURES = 0.2
+
+
+class Forecasts(NamedTuple):
+    """Arrays [agent, series, target period from the start]. `problems` index PROBLEMS. A series and period
+    is `available` unless every agent failed and the series has no earlier count.
+    """
+
+    means: np.ndarray
+    variances: np.ndarray
+    problems: np.ndarray
+    available: np.ndarray
+
+
+class Agents:
+    """`given` is the argument in a form that can be saved. Tables are read at once, models only when needed."""
+
+    def __init__(self, agents: Any, panel: Panel) -> None:
+        if isinstance(agents, str | os.PathLike | Model) or hasattr(agents, "columns"):
+            agents = [agents]
+        if not isinstance(agents, Iterable):
+            raise InputError(f"agents must be a list, or a mapping from names to agents, not {agents!r}.")
+        pairs = list(agents.items() if isinstance(agents, Mapping) else ((None, agent) for agent in agents))
+        self.given: dict[str, Any] = {}
+        self.sources: dict[str, Any] = {}
+        for place, (name, agent) in enumerate(pairs, 1):
+            if isinstance(agent, Model):
+                arma.check(agent, panel)
+                name = str(name or "arma")
+            elif isinstance(agent, str) and not os.path.splitext(agent)[1]:
+                check_choice("agents", agent, builtin.NAMES)
+                name = str(name or agent)
+            else:
+                is_path = isinstance(agent, str | os.PathLike)
+                name = str(name or (os.path.splitext(os.path.basename(agent))[0] if is_path else f"agent{place}"))
+                agent = as_frame(agent, text=[panel.series, "location"] if is_path else [])
+            found = tables.read_agents(name, agent, panel) if isinstance(agent, pd.DataFrame) else {name: agent}
+            if taken := [own for own in found if own in (*self.sources, *_RESERVED)] or [name] * (name in self.given):
+                raise InputError(f"The agent's name {listing(taken)} is taken. Name the agents in a mapping.")
+            self.given[name] = agent
+            self.sources |= found
+        if not 0 < len(self.sources) <= MAX_AGENTS:
+            raise InputError(f"A synthesis takes 1 to {MAX_AGENTS} agents, not {len(self.sources)}.")
+        self.names = list(self.sources)
+
+    def forecasts(self, panel: Panel, discount: float) -> Forecasts:
+        def moments(source: Any) -> Moments:
+            if isinstance(source, str):
+                return builtin.forecast(source, panel, discount)
+            return arma.forecast(source, panel) if isinstance(source, Model) else source
+
+        means, variances = np.stack([moments(source) for source in self.sources.values()], axis=1)
+        result = _repaired(means, variances, naive.last_value(panel.counts, panel.horizon)[:, panel.start :])
+        if not (result.available & ~np.isnan(panel.counts[:, panel.start :])).any():
+            raise InputError("No count from `start` on has a forecast to synthesise. Add periods, or move start.")
+        shares = (result.problems > 0)[:, result.available].mean(axis=1)
+        poor = [
+            f"{name} ({share:.0%})"
+            for name, share in zip(self.names, shares, strict=True)
+            if share > _TOLERATED_FAILURES
+        ]
+        if poor:
+            warn(
+                f"Many forecasts of these agents are missing or implausible: {', '.join(poor)}. The other agents "
+                "stand in for them. See agent_forecasts(), and consider a later start."
+            )
+        return result
+
+
+def _repaired(means: np.ndarray, variances: np.ndarray, last: np.ndarray) -> Forecasts:
+    """A failed forecast becomes the average of the working ones, or the last value if none works."""
+    missing = ~(np.isfinite(means) & (variances >= 0))
+    levels = np.ma.masked_array(np.logaddexp(np.where(missing, 0.0, means), 0.0), missing)
+    consensus = np.ma.median(np.ma.concatenate([levels, np.ma.masked_invalid(last)[None]]), axis=0)
+    far = (np.abs(levels - consensus) > np.log(_IMPLAUSIBLE_FACTOR)).filled(False)
+    problems = np.where(missing, 1, 2 * (far | (variances > _LARGEST_VARIANCE))).astype(np.int8)
+
+    working = problems == 0
+    number, fallback = working.sum(axis=0), np.log(np.expm1(np.nan_to_num(last)) + 0.5)
+
+    def average(values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        return np.where(number > 0, np.sum(values, axis=0, where=working) / np.maximum(number, 1), otherwise)
+
+    means = np.where(working, means, average(means, fallback))
+    variances = np.where(working, variances, average(variances, builtin.counting_variance(fallback)))
+    return Forecasts(means, np.maximum(variances, _LEAST_VARIANCE), problems, (number > 0) | ~np.isnan(last))

@@ -1,0 +1,115 @@
+"""Posterior draws of a synthesis, and what users ask of them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.table import TableLike
+from countzoo.errors import listing
+from countzoo.models.synthesis import clusters
+from countzoo.models.synthesis.export import Forecasting
+from countzoo.models.synthesis.panel import Panel
+from countzoo.results import arviz
+from countzoo.results.posterior import Posterior, summarise_draws
+from countzoo.results.summary import Summary
+
+if TYPE_CHECKING:
+    from countzoo.models.synthesis.model import Synthesis  # noqa: F401
+
+R_HAT_LIMIT = 1.05
+_LEAST_EFFECTIVE_DRAWS = 100
+
+
+@dataclass(eq=False, repr=False)
+class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.posterior"):
+    """`params` are the latest period's, averaged over the series, so they do not depend on how clusters are labelled."""
+
+    _arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    """Forecast `counts`, and means over the draws of `weights`, `noise_sd`, `factors` and their `products`."""
+
+    def summary(self, level: float = 0.95) -> Summary:
+        summary, counts = super().summary(level), self._draws("clusters")
+        notes = [f"Clusters: {self.clusters().max()} in the representative partition, {counts.mean():.1f} on average."]
+        limit = self.model._kernel().clusters
+        if limit < len(self.model._panel.ids) and np.mean(counts == limit) > 0.5:
+            notes.append(f"Most draws use all {limit} clusters, so max_clusters binds.")
+        if self.settings["sampler"] != "variational":
+            notes.append(
+                f"Largest R-hat of the series' forecast means: {self._forecast_diagnostics['r_hat'].max():.3f}."
+            )
+        if (size := self.settings.get("dispersion")) is not None:
+            notes.append(f"This sampler fits a negative binomial of size {size:g} in place of the Poisson.")
+        summary.notes[1:1] = notes
+        return summary
+
+    def forecast(self, level: float = 0.95) -> pd.DataFrame:
+        """Each series' count `horizon` periods after the last: `mean`, `median` and a prediction interval.
+
+        `r_hat` and `ess_bulk` are those of the forecast's mean over the draws.
+        """
+        checks = self._forecast_diagnostics[["r_hat", "ess_bulk"]].reset_index(drop=True)
+        return self._forecast_table(level).join(checks)
+
+    def predict(self, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
+        """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of the expected count."""
+        keys, series, periods = self.model._panel.locate(data)
+        draws = self.model._panel.at_rows(self._draws("mean"), series, periods)
+        return summarise_draws(keys, draws.astype(float), level)
+
+    def clusters(self) -> pd.Series:
+        """The representative partition: the draw nearest to `co_clustering()`, numbered from 1 by falling size."""
+        return clusters.numbered(clusters.representative(self._draws("cluster")), self.model._panel.names)
+
+    def co_clustering(self) -> pd.DataFrame:
+        """The probability that two series are in one cluster."""
+        names = self.model._panel.names
+        return pd.DataFrame(clusters.co_clustering(self._draws("cluster")), names, names.rename(None))
+
+    def weights(self) -> pd.DataFrame:
+        """The posterior mean weights of every series and synthesised period."""
+        return self.model._weights_frame(self._arrays["weights"], self._arrays["noise_sd"])
+
+    def factors(self) -> pd.DataFrame:
+        """The posterior means of the agents' latent factors, on the log scale."""
+        model, offsets = self.model, self._arrays["factors"]
+        means = model._forecasts.means[..., : offsets.shape[-1]] + offsets
+        return model._period_frame(dict(zip(model._agents.names, means, strict=True)))
+
+    def r_squared(self, paired: bool = False) -> pd.DataFrame:
+        """How well the other agents' latent factors explain each one's over the draws or, if `paired`, one another's."""
+        offsets = self._arrays["factors"]
+        covariance = np.moveaxis(self._arrays["products"] - offsets * offsets[:, None], (0, 1), (-2, -1))
+        with np.errstate(all="ignore"):
+            return self.model._period_frame(clusters.r_squared(covariance, self.model._agents.names, paired))
+
+    def _forecast_counts(self) -> tuple[Panel, np.ndarray, np.ndarray]:
+        panel = self.model._panel
+        return panel, np.array([panel.length - 1]), self._arrays["counts"][..., None]
+
+    @cached_property
+    def _forecast_diagnostics(self) -> pd.DataFrame:
+        return arviz.diagnostics(self._groups["posterior"]["forecast_mean"]).set_axis(self.model._panel.ids)
+
+    def _labels(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
+        panel = self.model._panel
+        dims = {"cluster": ["series"], "forecast_mean": ["series"], "mean": ["series", "period"], "response": ["row"]}
+        periods = [panel.label(period) for period in range(panel.start, panel.length)]
+        rows = np.flatnonzero(self.model._synthesised_rows())
+        return dims, {"series": panel.ids.astype(str), "period": periods, "row": rows}
+
+    def _problems(self) -> list[str]:
+        """Partitions change slowly, so the limits are wider than those for the smooth posteriors of other models."""
+        if self.settings["sampler"] not in ("gibbs", "plain"):
+            return super()._problems()
+        table = pd.concat([self._diagnostics, self._forecast_diagnostics.add_prefix("forecast of ", axis=0)])
+        problems = []
+        if len(unmixed := table.index[~(table["r_hat"] <= R_HAT_LIMIT)]):
+            problems.append(f"R-hat is above {R_HAT_LIMIT} for {listing(unmixed)}: the chains disagree. Raise thin.")
+        if len(scarce := table.index[~(table["ess_bulk"] >= _LEAST_EFFECTIVE_DRAWS)]):
+            problems.append(
+                f"The effective sample size is below {_LEAST_EFFECTIVE_DRAWS} for {listing(scarce)}. Raise thin or draws."
+            )
+        return problems

@@ -1,0 +1,91 @@
+"""The NumPyro program, with the labels, the factors and the intercept noise summed or integrated out."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.tree_util import Partial
+
+from countzoo.inference.runtime import keys
+from countzoo.inference.sampling import Hints
+from countzoo.inference.splitmix import splitmix_key
+from countzoo.inference.target import INNER, OBSERVED
+from countzoo.likelihoods.poisson import LogPoisson
+from countzoo.models.synthesis.window import State, Window, combine, draw_factors, normals, spread
+
+
+@jax.tree_util.register_static
+class Layout(tuple[tuple[str, ...], int, bool]):
+    """The parameters' names, the number of clusters, and whether the labels are unknown."""
+
+
+def bind(window: Window, cells: tuple[np.ndarray, np.ndarray], layout: Layout) -> Partial:
+    """`window` must have no padding."""
+    return Partial(_program, window, cells, layout)
+
+
+def _program(window: Window, cells: tuple[Array, Array], layout: Layout, observe: bool = True) -> None:
+    (names, clusters, clustered), prior = layout, window.prior
+    size, length = len(prior.mean), window.counts.shape[1]
+    steps = numpyro.sample("steps" + INNER, dist.Normal().expand([size, clusters, length]).to_event(3))
+    scales = jnp.where(jnp.arange(length) == 0, prior.sd[:, None], jnp.asarray(prior.step_sd)[:, None])
+    weights = numpyro.deterministic("weights", prior.mean[:, None, None] + jnp.cumsum(scales[:, None] * steps, axis=-1))
+    noise_variance = jnp.zeros(clusters)
+    if len(names) > size:
+        precision = dist.Gamma(prior.noise_dof / 2, prior.noise_dof * prior.noise_sd**2 / 2)
+        noise_variance = 1 / numpyro.sample("noise_precision", precision.expand([clusters]).to_event(1))
+
+    if clustered:
+        # Gamma(a) as Gamma(a + 1) times U^(1/a), on the log scale, since a sparse Dirichlet underflows.
+        gammas = numpyro.sample("gammas" + INNER, dist.Gamma(prior.concentration + 1).expand([clusters]).to_event(1))
+        boosts = numpyro.sample("boosts" + INNER, dist.Exponential().expand([clusters]).to_event(1))
+        log_shares = jax.nn.log_softmax(jnp.log(gammas) - boosts / prior.concentration)
+        each = weights[:, None]
+        variance = spread(each, window.variances[:, :, None]) + noise_variance[:, None]
+        paths = dist.Normal(combine(each, window.means[:, :, None]), jnp.sqrt(variance)).to_event(1)
+        mixture = dist.MixtureSameFamily(dist.CategoricalLogits(log_shares), paths)
+        log_mean = numpyro.sample("log_mean", mixture.to_event(1))
+        membership = jax.nn.softmax(log_shares + paths.log_prob(log_mean[:, None]))
+    else:
+        variance = spread(weights, window.variances) + noise_variance[:, None]
+        log_mean = numpyro.sample(
+            "log_mean", dist.Normal(combine(weights, window.means), jnp.sqrt(variance)).to_event(2)
+        )
+        membership = jnp.eye(clusters)[jnp.arange(len(log_mean)) % clusters]
+
+    shares = jnp.mean(numpyro.deterministic("membership", membership), axis=0)
+    for name, value in zip(names, [*(weights[..., -1] @ shares), jnp.sqrt(noise_variance @ shares)], strict=False):
+        numpyro.deterministic(name, value)
+    with numpyro.plate("row", len(cells[0])):
+        numpyro.sample(
+            OBSERVED, LogPoisson(log_mean[cells]), obs=jnp.asarray(window.counts)[cells] if observe else None
+        )
+
+
+def hints(window: Window) -> Hints:
+    guess = np.where(window.observed, np.log(window.counts + 0.5), np.mean(window.means, axis=0))
+    return Hints({"log_mean": guess, "noise_precision": 1 / float(window.prior.noise_sd) ** 2}, jitter=0.1)
+
+
+def states(draws: Mapping[str, np.ndarray], window: Window, seed: int) -> Iterator[State]:
+    """One chain of the program's draws, completed with labels and factors from their conditionals."""
+    rng = np.random.default_rng(seed)
+    for place, key in enumerate(keys(seed, len(draws["weights"]))):
+        weights, log_mean, membership = (draws[name][place] for name in ("weights", "log_mean", "membership"))
+        labels = np.sum(np.cumsum(membership, axis=1)[:, :-1] < rng.random((len(membership), 1)), axis=1)
+        variance = 1 / draws["noise_precision"][place][:, None] if "noise_precision" in draws else 0.0
+        variance = np.broadcast_to(variance, weights.shape[1:])
+        factors = np.asarray(_factors(key, window, weights[:, labels], log_mean, variance[labels]))
+        unused: Any = np.zeros(len(variance))
+        yield State(labels, weights, variance, log_mean, factors, unused, unused, np.ones(3))
+
+
+@jax.jit
+def _factors(key: Array, window: Window, weights: Array, log_mean: Array, noise_variance: Array) -> Array:
+    noise = normals(splitmix_key(key), weights.shape)
+    return draw_factors(noise, window.means, window.variances, weights, log_mean, noise_variance)
