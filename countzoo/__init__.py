@@ -13,6 +13,9 @@ _HOMES = {
     "CountARMA": "models.arma.model",
     "Synthesis": "models.synthesis.model",
     "ZeroInflatedGamma": "models.gamma.model",
+    "aggregate_events": "data.events",
+    "choose_clusters": "data.events",
+    "cluster_events": "data.events",
     "compare": "results.comparison",
     "direct_estimates": "models.area.survey",
     "export_table": "results.export",
@@ -28,6 +31,9 @@ __all__ = ["FitWarning", "InputError", "__version__"]
 __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
+    from countzoo.data.events import aggregate_events as aggregate_events
+    from countzoo.data.events import choose_clusters as choose_clusters
+    from countzoo.data.events import cluster_events as cluster_events
     from countzoo.data.examples import load_example as load_example
     from countzoo.data.graphs import read_graph as read_graph
     from countzoo.data.reader import read_table as read_table

@@ -74,6 +74,15 @@ class Timeline:
         return pd.Index(self._scale.write(self._origin + self._step * np.asarray(positions, dtype=np.int64)))
 
 
+def period_order(labels: Iterable[Any], name: str) -> np.ndarray:
+    """The positions that put labels in order of time, or leave them as they are if they have none."""
+    column = pd.Series(labels)
+    try:
+        return np.argsort(Timeline(column, name).positions, kind="stable")
+    except InputError:
+        return np.arange(len(column))
+
+
 def _read(labels: pd.Index, name: str) -> _Scale:
     if isinstance(labels, pd.CategoricalIndex) and labels.ordered:
         try:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.ids import id_text, locate_ids
-from countzoo.data.periods import Timeline
+from countzoo.data.periods import period_order
 from countzoo.data.shapes import read_shapes
 from countzoo.errors import InputError, listing
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
 from countzoo.plots.maps import choropleth
-from countzoo.plots.report import Section
+from countzoo.plots.report import Section, model_of
 
 _NAMED_AREAS = 30
 
@@ -54,8 +54,8 @@ def estimates(result: Any, period: Any = None) -> Figure:
 
 def against_direct(result: Any, direct: Any = None) -> Figure:
     """Model estimates against direct ones and, for a bootstrap, both errors against the exposure."""
-    own, frame = _model(result)._own, result.predict()
-    column, observed = _column(frame), _model(result)._counts / np.where(own.exposure > 0, own.exposure, np.nan)
+    own, frame = model_of(result)._own, result.predict()
+    column, observed = _column(frame), model_of(result)._counts / np.where(own.exposure > 0, own.exposure, np.nan)
     variance = observed / own.exposure.clip(1e-300)
     if direct is not None:
         table = getattr(result, "fit", result).compare_direct(direct)
@@ -68,14 +68,14 @@ def against_direct(result: Any, direct: Any = None) -> Figure:
     if "rate_mse" in frame:
         axes[1].plot(own.exposure, np.sqrt(variance), ".", color=ORANGE, label="Direct")
         axes[1].plot(own.exposure, np.sqrt(frame["rate_mse"]), ".", color=BLUE, label="Model")
-        axes[1].set(xscale="log", xlabel=plain(_model(result)._exposure_name), ylabel="Root MSE")
+        axes[1].set(xscale="log", xlabel=plain(model_of(result)._exposure_name), ylabel="Root MSE")
         axes[1].legend(frameon=False)
     return figure
 
 
 def residuals(result: Any) -> Figure:
     """Pearson residuals against the expected count, and their histogram."""
-    model = _model(result)
+    model = model_of(result)
     mean = result.predict()["mean"].to_numpy()[model._observed]
     values = (model._counts[model._observed] - mean) / np.sqrt(mean)
     figure, (left, right) = canvas(1, 2, size=(8, 3.4))
@@ -88,7 +88,7 @@ def residuals(result: Any) -> Figure:
 
 
 def sections(result: Any, geometry: Any) -> list[Section]:
-    keys = _model(result)._own.table.key_frame()
+    keys = model_of(result)._own.table.key_frame()
     if not result.predict()[keys.columns].equals(keys):
         # A bootstrap of other rows, such as a forecast, has no counts to be checked against.
         checks = []
@@ -109,30 +109,23 @@ def sections(result: Any, geometry: Any) -> list[Section]:
     return [*shown, Section("Estimates by area", "Lines, if any, are 95% intervals.", estimates(result)), *checks]
 
 
-def _model(result: Any) -> Any:
-    return getattr(result, "fit", result).model
-
-
 def _column(frame: pd.DataFrame) -> str:
     return "rate" if "rate" in frame else "mean"
 
 
 def _label(result: Any) -> str:
-    model = _model(result)
+    model = model_of(result)
     return model._formula.response + ("" if model._exposure_name is None else f" / {model._exposure_name}")
 
 
 def _one_period(result: Any, period: Any) -> tuple[pd.DataFrame, str, str]:
-    frame, own = result.predict(), _model(result)._own
+    frame, own = result.predict(), model_of(result)._own
     area, *time = own.table.keys
     frame.attrs["period"] = None
     if time:
         labels = frame[time[0]]
         if period is None:
-            try:
-                period = labels.iloc[np.argmax(Timeline(labels, time[0]).positions)]
-            except InputError:
-                period = labels.iloc[-1]
+            period = labels.iloc[period_order(labels, time[0])[-1]]
         chosen = locate_ids(labels, [period]) == 0
         if not chosen.any():
             raise InputError(f"There is no period {period!r}. Choose from {listing(pd.unique(id_text(labels)), 12)}.")

@@ -39,7 +39,7 @@ def report_sections(result: Any, geometry: Any = None) -> list[Section]:
     """What the family's module under `plots` shows for this result, then the parameters' spread."""
     if not isinstance(result, Result):
         raise InputError(f"A report needs a fit, bootstrap, posterior or backtest, not {type(result).__name__}.")
-    family = type(_model(result)).__module__.split(".")[2]
+    family = type(model_of(result)).__module__.split(".")[2]
     sections = import_module(f"countzoo.plots.{family}").sections(result, geometry)
     if isinstance(result, Bootstrap | Posterior) and result.params.size:
         text = (
@@ -54,7 +54,7 @@ def report_sections(result: Any, geometry: Any = None) -> list[Section]:
 def write_page(
     result: Any, sections: Sequence[Section], predictions: pd.DataFrame, path: str | os.PathLike[str]
 ) -> None:
-    model, summary = _model(result), result.summary()
+    model, summary = model_of(result), result.summary()
     parts = [
         Section("Summary", "", summary),
         *sections,
@@ -72,7 +72,8 @@ def write_page(
         file.write(page.encode("utf-8"))
 
 
-def _model(result: Any) -> Any:
+def model_of(result: Any) -> Any:
+    """The model of a result, or of a bootstrap's fit."""
     return getattr(result, "fit", result).model
 
 

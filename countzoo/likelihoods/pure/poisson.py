@@ -6,6 +6,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from countzoo.likelihoods.pure.keys import sibling
+
 LARGEST_MEAN = 1e15
 _SEARCH_BELOW = 128.0
 _SEARCH_STRIDE = 8
@@ -28,13 +30,6 @@ def poisson_draw(key: Array, mean: Array) -> Array:
     large = valid & ~small
     rejected = _by_rejection(key, jnp.where(large, mean, _SEARCH_BELOW), large)
     return jnp.where(small, searched, rejected)
-
-
-def _relative(key: Array, number: Array) -> Array:
-    """Another key, a few bits apart. Counter-based generators need no more, and `fold_in` is slow to compile."""
-    data = jax.random.key_data(key)
-    flips = (number.astype(data.dtype) << 16) * (jnp.arange(len(data)) == 0)
-    return jax.random.wrap_key_data(data ^ flips, impl=jax.random.key_impl(key))
 
 
 def _by_inversion(key: Array, mean: Array) -> Array:
@@ -65,7 +60,7 @@ def _by_rejection(key: Array, mean: Array, wanted: Array) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, counts = state
-        u, v = jax.random.uniform(_relative(key, tries + 1), (2, *mean.shape), mean.dtype)
+        u, v = jax.random.uniform(sibling(key, tries + 1), (2, *mean.shape), mean.dtype)
         edge = 0.5 - jnp.abs(u - 0.5)
         count = jnp.floor((2 * tail / edge + width) * (u - 0.5) + mean + 0.43)
         height = v * (1.1239 + 1.1328 / (width - 3.4)) / (tail / edge**2 + width)

@@ -1,0 +1,1 @@
+"""The zero-inflated Gamma mixed model."""
