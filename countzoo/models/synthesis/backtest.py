@@ -38,7 +38,7 @@ class Backtest(Result, Forecasting, tag="synthesis.backtest"):
 
     @property
     def forecasts(self) -> pd.DataFrame:
-        """The synthesis's `mean`, `median`, `lower` and `upper` for each series and period, and the `observed` count."""
+        """The synthesis's `mean`, `median`, `lower` and `upper` by series and period, and the `observed` count."""
         observed = self.model._panel.counts[:, self._targets]
         return self._forecast_table(self.settings["level"]).assign(observed=observed.ravel())
 
@@ -49,7 +49,7 @@ class Backtest(Result, Forecasting, tag="synthesis.backtest"):
     def scores(self) -> pd.DataFrame:
         """A row per variant, agent and baseline. `cape` is the total absolute error of the medians.
 
-        `coverage`, `log_score` (the negative log probability), `crps` and `wis` are means.
+        `coverage`, `log_score` (the log probability of the count), `crps` and `wis` are means.
         """
         scored = self._scored
         rows = {
@@ -80,8 +80,8 @@ class Backtest(Result, Forecasting, tag="synthesis.backtest"):
         """
         reference = self.model._variant if reference is None else reference
         check_choice("reference", reference, self._scores)
-        losses = self._by_period("log_score")
-        return losses.rsub(losses[reference], axis=0)
+        densities = self._by_period("log_score")
+        return densities.sub(densities[reference], axis=0)
 
     def cluster_counts(self) -> pd.Series:
         """The posterior mean number of clusters behind each period's forecasts."""
@@ -93,7 +93,7 @@ class Backtest(Result, Forecasting, tag="synthesis.backtest"):
             f"{self._scored.sum():,} forecasts of {panel.label(self._targets[0])} to {panel.label(self._targets[-1])}, "
             f"from expanding windows: {settings['chains']} chains of {settings['draws']} draws each, seed {self.seed}.",
             f"cape is the total absolute error of the medians, and coverage that of {100 * settings['level']:g}% "
-            "intervals, ends included. log_score, crps and wis are means, and lower is better.",
+            "intervals, ends included. The rest are means: a higher log_score is better, and a lower crps or wis.",
             *words.data_notes(self.model),
         ]
         return Summary.of(self.scores(), f"Backtest. {self.model.title}", notes)

@@ -15,7 +15,7 @@ from countzoo.models.synthesis import gibbs, partition, plain
 from countzoo.models.synthesis.predict import Latest
 from countzoo.models.synthesis.window import Paths, Prior, Regression, State, Window, by_cluster, draw_paths
 
-_MOVES_PER_SWEEP = 6
+_SERIES_PER_MOVE, _MOST_MOVES_PER_SWEEP = 8, 8
 _SEARCH_MOVES_PER_SERIES, _SEARCH_MOVES_PER_CLUSTER = 10, 30
 
 
@@ -60,7 +60,7 @@ class Kernel:
         if not self.clustered or window.prior.step_sd is not None:
             return advance(key[0], state, unset, state.labels, window, np.int32([0, 2 * self.thin]))[0]
         state, regression = advance(key[0], state, unset, state.labels, window, np.int32([0, 2 * self.thin - 1]))
-        moves = np.int32(_MOVES_PER_SWEEP * self.thin)
+        moves = np.int32(self.thin * min(1 + len(state.labels) // _SERIES_PER_MOVE, _MOST_MOVES_PER_SWEEP))
         labels = partition.regroup(key[1], state.labels, regression, window.prior, moves, clusters=self.clusters)
         return advance(key[2], state, regression, labels, window, np.int32([1, 2]))[0]
 

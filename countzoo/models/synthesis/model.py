@@ -210,8 +210,7 @@ class Synthesis(Model, tag="synthesis.model"):
         return settings.build_kernel(self, variant or self._variant, thin, dispersion)
 
     def _prior(self, priors: Mapping[str, Any], variant: str | None = None) -> Prior:
-        chosen = variant or self._variant, self._discount, self._concentration, self._evolution
-        return settings.build_prior(self._weight_names, *chosen, priors)
+        return settings.build_prior(self, variant or self._variant, priors)
 
     def _checked(self, priors: Mapping[str, Any] | None) -> dict[str, Any]:
         if not priors:

@@ -25,7 +25,7 @@ _LEAST_EFFECTIVE_DRAWS = 100
 
 @dataclass(eq=False, repr=False)
 class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.posterior"):
-    """`params` are the latest period's, averaged over the series, so they do not depend on how clusters are labelled."""
+    """`params` are the latest period's, averaged over the series, so the clusters' labels do not matter."""
 
     _arrays: dict[str, np.ndarray] = field(default_factory=dict)
     """Forecast `counts`, and means over the draws of `weights`, `noise_sd`, `factors` and their `products`."""
@@ -79,7 +79,7 @@ class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.pos
         return model._period_frame(dict(zip(model._agents.names, means, strict=True)))
 
     def r_squared(self, paired: bool = False) -> pd.DataFrame:
-        """How well the other agents' latent factors explain each one's over the draws or, if `paired`, one another's."""
+        """Over the draws, the R² of each agent's latent factor on all the others or, if `paired`, on each other."""
         offsets = self._arrays["factors"]
         covariance = np.moveaxis(self._arrays["products"] - offsets * offsets[:, None], (0, 1), (-2, -1))
         with np.errstate(all="ignore"):
@@ -101,7 +101,7 @@ class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.pos
         return dims, {"series": panel.ids.astype(str), "period": periods, "row": rows}
 
     def _problems(self) -> list[str]:
-        """Partitions change slowly, so the limits are wider than those for the smooth posteriors of other models."""
+        """Partitions change slowly, so the limits are wider than for other models."""
         if self.settings["sampler"] not in ("gibbs", "plain"):
             return super()._problems()
         table = pd.concat([self._diagnostics, self._forecast_diagnostics.add_prefix("forecast of ", axis=0)])
@@ -110,6 +110,6 @@ class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.pos
             problems.append(f"R-hat is above {R_HAT_LIMIT} for {listing(unmixed)}: the chains disagree. Raise thin.")
         if len(scarce := table.index[~(table["ess_bulk"] >= _LEAST_EFFECTIVE_DRAWS)]):
             problems.append(
-                f"The effective sample size is below {_LEAST_EFFECTIVE_DRAWS} for {listing(scarce)}. Raise thin or draws."
+                f"Under {_LEAST_EFFECTIVE_DRAWS} effective draws for {listing(scarce)}. Raise thin or draws."
             )
         return problems

@@ -61,7 +61,7 @@ def _of_draws(observed: np.ndarray, draws: np.ndarray, median: np.ndarray, densi
         "upper": upper,
         "error": np.abs(observed - median),
         "coverage": scores.covered(observed, lower, upper),
-        "log_score": -density,
+        "log_score": density,
         "crps": np.where(np.isinf(draws).any(axis=0) & ~np.isnan(observed), np.inf, crps),
         "wis": scores.wis(observed, draws),
     }

@@ -23,7 +23,8 @@ MAX_LABEL_CELLS = 50_000_000
 PROGRAM_EVOLUTION = 0.02
 DISPERSION, LEAST_DISPERSION = 1000.0, 20.0
 NOISE_PRIOR = "noise_precision"
-INTERCEPT_SD, WEIGHT_SD, NOISE_SD, NOISE_DOF = 1.0, 1.0, 0.1, 2.0
+INTERCEPT_SD, WEIGHT_SD, NOISE_DOF = 0.5, 0.2, 4.0
+NOISE_SD, _NOISE_RANGE, _LEAST_CHANGES = 0.2, (0.02, 0.5), 10
 _COLUMNS = ("mean", "median", "variance", "sd", "lower", "upper", "observed", "error", "agent", "problem")
 
 
@@ -58,18 +59,23 @@ def build_kernel(model: "Synthesis", variant: str, thin: int, dispersion: float 
     return Kernel(variant, clusters, thin, dispersion)
 
 
-def build_prior(
-    names: list[str],
-    variant: str,
-    discount: float,
-    concentration: float,
-    evolution: float | None,
-    priors: Mapping[str, Any],
-) -> Prior:
-    """`names` are those of the intercept and the weights. `priors` have passed `check_priors`."""
+def typical_change(panel: Panel) -> float:
+    """The median size of a change in log(1 + count) over one horizon, before the synthesis starts.
+
+    It sets the scale of the noise prior, which differs tenfold between daily and weekly counts.
+    """
+    logs = np.log1p(panel.counts[:, : panel.start])
+    changes = np.abs(logs[:, panel.horizon :] - logs[:, : -panel.horizon])
+    changes = changes[~np.isnan(changes)]
+    return float(np.clip(np.median(changes), *_NOISE_RANGE)) if len(changes) >= _LEAST_CHANGES else NOISE_SD
+
+
+def build_prior(model: "Synthesis", variant: str, priors: Mapping[str, Any]) -> Prior:
+    """`priors` have passed `check_priors`."""
+    names, evolution = model._weight_names, model._evolution
     agents = len(names) - 1
     mean, sd = np.array([0.0, *[1 / agents] * agents]), np.array([INTERCEPT_SD, *[WEIGHT_SD] * agents])
-    noise_sd, noise_dof = NOISE_SD, NOISE_DOF
+    noise_sd, noise_dof = typical_change(model._panel), NOISE_DOF
     for name, prior in priors.items():
         needed = "Gamma" if name == NOISE_PRIOR else "Normal"
         if type(prior).__name__ != needed:
@@ -78,7 +84,7 @@ def build_prior(
             noise_sd, noise_dof = float(prior.rate / prior.concentration) ** 0.5, 2 * float(prior.concentration)
         else:
             mean[names.index(name)], sd[names.index(name)] = prior.loc, prior.scale
-    scalars = map(np.float64, (noise_sd, noise_dof, concentration, discount))
+    scalars = map(np.float64, (noise_sd, noise_dof, model._concentration, model._discount))
     step_sd = None if evolution is None else np.full(len(names), evolution)
     return Prior(mean, sd, *scalars, np.bool_(variant == "mbps3"), step_sd)
 

@@ -20,15 +20,15 @@ def simulated_table(panel: Panel, centre: np.ndarray, variance: np.ndarray, seed
 
 
 def simulated_epidemic(seed: int = 1) -> pd.DataFrame:
-    """The bundled example: weekly inpatients in 12 invented regions, through three waves.
+    """The bundled example: weekly inpatients in 10 invented regions, through three waves.
 
     Admissions are a share of last week's cases. Cities have steady admissions and long stays, whereas
     rural regions have erratic admissions and short stays. `log_cases` is log(1 + last week's cases).
     """
     rng, weeks = np.random.default_rng(seed), np.arange(80)
     regions = []
-    for number in range(12):
-        city = number < 6
+    for number in range(10):
+        city = number < 5
         population = int(round(rng.uniform(*((1.5e6, 5e6) if city else (3e5, 9e5))), -3))
         peaks = np.array([[13], [38], [63]]) + rng.normal(0, 1.5, (3, 1))
         heights = np.array([[60], [110], [150]]) * rng.lognormal(0, 0.25, (3, 1))
@@ -41,7 +41,7 @@ def simulated_epidemic(seed: int = 1) -> pd.DataFrame:
         for admitted in admissions[1:]:
             inpatients.append(rng.binomial(inpatients[-1], stay) + admitted)
         columns = {
-            "region": f"{'City' if city else 'Rural'} {'ABCDEF'[number % 6]}",
+            "region": f"{'City' if city else 'Rural'} {'ABCDE'[number % 5]}",
             "week": (pd.Timestamp("2023-01-02") + pd.to_timedelta(7 * weeks, "D")).strftime("%Y-%m-%d"),
             "inpatients": inpatients,
             "log_cases": np.log1p(earlier).round(4),

@@ -161,7 +161,7 @@ def label_scores(window: Window, weights: Array, noise_variance: Array, site: Ar
 
 
 def draw_paths(key: Array, terms: Array, prior: Prior, scaled: Array | bool) -> Paths:
-    """Every cluster's weights and noise variance under the discount, from the sums of its members' `Regression.terms`."""
+    """Every cluster's weights and noise variance under the discount, from its members' summed terms."""
     conjugate, sums = prior.conjugate(scaled), ffbs.discounted(terms, prior.discount)
     filtered = ffbs.forward(sums, conjugate)
     gamma_key, normal_key = jax.random.split(key)

@@ -45,7 +45,7 @@ class Agents:
         self.sources: dict[str, Any] = {}
         for place, (name, agent) in enumerate(pairs, 1):
             if isinstance(agent, Model):
-                arma.check(agent, panel)
+                arma.members(agent, panel)
                 name = str(name or "arma")
             elif isinstance(agent, str) and not os.path.splitext(agent)[1]:
                 check_choice("agents", agent, builtin.NAMES)

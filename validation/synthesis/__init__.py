@@ -1,0 +1,14 @@
+"""Long studies of `Synthesis`."""
+
+from validation.synthesis import covid, simulations
+
+STUDIES = {
+    "japan": covid.japan,
+    "japan_mixing": covid.japan_mixing,
+    "korea": covid.korea,
+    "geweke": simulations.geweke,
+    "nuts": simulations.against_nuts,
+    "planted": simulations.planted_clusters,
+    "calibration": simulations.calibration,
+    "coverage": simulations.coverage,
+}
