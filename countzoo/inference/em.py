@@ -47,7 +47,7 @@ def minimize_by_em(
             lower,
             upper,
             carry=expectation,
-            tolerance=tolerance,  # type: ignore[arg-type]
+            tolerance=tolerance,
             max_steps=jnp.where(phase == _FINISH, max_steps, jnp.where(phase == _M_STEP, _NEWTON_STEPS_PER_M_STEP, 1)),
         )
 

@@ -8,6 +8,7 @@ the three cancels for large counts or large k, and their derivatives need no pol
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
+from countzoo.likelihoods.pure.keys import sibling
 from countzoo.likelihoods.pure.poisson import poisson_draw
 
 # From this count on, Stirling's series to five terms is good to 1e-12.
@@ -97,7 +99,7 @@ def mean_multiplier(key: Array, shape: tuple[int, ...], excess: ArrayLike) -> Ar
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, draws = state
-        u, v, w = jax.random.uniform(jax.random.fold_in(key, tries), (3, *shape), excess.dtype)
+        u, v, w = jax.random.uniform(sibling(key, tries), (3, *shape), excess.dtype)
         normal = 2**0.5 * lax.erf_inv(2 * u - 1)
         step = normal * lax.rsqrt(9 * level)
         growth = step * (3 + step * (3 + step))
@@ -141,7 +143,7 @@ def _stirling_part(count: Array, excess: ArrayLike) -> Expansion:
     )
 
 
-def _polynomial(polynomial: np.polynomial.Polynomial, x: Array) -> Array:
+def _polynomial(polynomial: np.polynomial.Polynomial, x: Any) -> Any:
     *lower, total = polynomial.coef.tolist()
     for coefficient in reversed(lower):
         total = total * x + coefficient if coefficient else total * x

@@ -62,7 +62,7 @@ class ARMABacktest(Result, tag="arma.backtest"):
         notes = [
             f"Refitted at each of {self.forecasts['origin'].nunique()} origins; {self.settings['paths']} paths each, seed "
             f"{self.seed}. Covariates and exposures are taken as known. Coverage is of {100 * self.settings['level']:g}% "
-            "intervals, ends included. A higher log score is better; for the other scores, lower.",
+            "intervals, ends included. Lower scores are better; log_score is the negative log probability.",
             *self.model._notes(),
         ]
         if self.forecasts["mean"].isna().any():
@@ -168,6 +168,6 @@ def _from_origin(task: tuple[int, int], shared: tuple[Problem, Plan]) -> dict[st
     return described(drawn, plan.level) | {
         "crps": scores.crps(observed, finite),
         "wis": scores.wis(observed, finite),
-        "log_score": logsumexp(drawn.log_density, axis=0) - np.log(plan.paths),
+        "log_score": np.log(plan.paths) - logsumexp(drawn.log_density, axis=0),
         "status": found.status,
     }

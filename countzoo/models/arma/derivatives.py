@@ -15,15 +15,16 @@ from jax import Array
 
 from countzoo.inference.em import Expectation
 from countzoo.inference.newton import Evaluation
-from countzoo.likelihoods.pure.zero_inflated_nb import peak_change
+from countzoo.likelihoods.pure.zero_inflated_nb import peak_change, poisson_peak
 from countzoo.models.arma.local import EXCESS, PAIRS, Local, feedback, masked, mixture
 from countzoo.models.arma.recursion import Series, Structure, advance, follow, shifted, sweep
 
 
-def evaluate(structure: Structure, x: Array, series: Series, given: Array, complete: Array) -> Evaluation:
+def evaluate(structure: Structure, x: Array, series: Series, given: Array, complete: Array) -> tuple[Evaluation, Array]:
     """The negative log-likelihood without its constant, `poisson_peak`. The carry is the `Expectation` at `x`.
 
-    If `complete`, the objective is that of EM's M-step, for the chances of an extra zero `given`.
+    If `complete`, the objective is that of EM's M-step, for the chances of an extra zero `given`. Also returns the
+    mean square of the dynamic terms' derivatives in the regression coefficients, which is huge for a chaotic recursion.
     """
     path, weights, last = follow(structure, x, series), structure.weights(x), np.eye(x.size)[-1]
     parts = range(len(path.predictors))
@@ -53,27 +54,31 @@ def evaluate(structure: Structure, x: Array, series: Series, given: Array, compl
 
     observed = -jnp.sum(jnp.where(series.seen, mixed.observed, 0.0)) - peak[0]
     expectation = Expectation(observed, jnp.where(series.seen, mixed.extra, 0.0))
-    return Evaluation(-jnp.sum(density.value) - peak[0], -gradient, -half - half.T, expectation)
-
-
-def predictors_of(structure: Structure, x: Array, series: Series) -> Array:
-    """`follow(...).predictors`, differentiable in `x` several times faster than through the recursion."""
-    return _predictors(*jax.tree.map(jnp.asarray, (structure, x, series)))
+    amplified = jnp.sum(series.seen[:, None, None] * structure.masks.sum(axis=0) * moved**2) / jnp.sum(series.seen)
+    return Evaluation(-jnp.sum(density.value) - peak[0], -gradient, -half - half.T, expectation), amplified
 
 
 @jax.custom_jvp
-def _predictors(structure: Structure, x: Array, series: Series) -> Array:
-    return follow(structure, x, series).predictors
+def pointwise(structure: Structure, x: Array, series: Series) -> Array:
+    """Each count's log probability given the earlier ones, with a fast derivative in `x` alone."""
+    return _scores(structure, x, series)[0]
 
 
-@_predictors.defjvp
-def _predictors_jvp(point: tuple[Structure, Array, Series], change: tuple[Any, Array, Any]) -> tuple[Array, Array]:
-    structure, x, series = point
-    path = follow(structure, x, series)
-    moved = _sensitivities(
-        structure, structure.weights(x), series, path.dynamic, feedback(structure, series, path.predictors, x[-1])
-    )
-    return path.predictors, ((moved + structure.masks * series.design[:, None]) @ change[1]).T
+@pointwise.defjvp
+def _pointwise_jvp(point: tuple[Structure, Array, Series], change: tuple[Any, Array, Any]) -> tuple[Array, Array]:
+    values, scores = _scores(*point)
+    return values, scores @ change[1]
+
+
+@jax.jit
+def _scores(structure: Structure, x: Array, series: Series) -> tuple[Array, Array]:
+    path, counts = follow(structure, x, series), series.counts
+    safe = jnp.where(series.seen, path.predictors, 0.0)
+    value, slopes, _ = masked(mixture(counts, safe, x[-1], counts, jnp.array(False)).objective, series.seen)
+    fed, peak = feedback(structure, series, path.predictors, x[-1]), peak_change(counts, x[-1])
+    moved = _sensitivities(structure, structure.weights(x), series, path.dynamic, fed)
+    scores = sum(slopes[i][:, None] * (moved[:, i] + mask * series.design) for i, mask in enumerate(structure.masks))
+    return value + peak[0] + poisson_peak(counts), scores + (slopes[EXCESS] + peak[1])[:, None] * np.eye(x.size)[-1]
 
 
 def _sensitivities(structure: Structure, weights: Array, series: Series, dynamic: Array, fed: Local) -> Array:

@@ -193,6 +193,14 @@ class ARMAFit(Fit["CountARMA"], Forecaster, tag="arma.fit"):
                 f"The likelihood has several maxima; {self.settings['starts']} starts also found "
                 f"{', '.join(f'{value:.2f}' for value in others)}. Standard errors describe the highest alone."
             )
+        pairs = [
+            (term.scalar.name, term.scalar.name.replace("ar", "ma")) for term in layout.terms if term.autoregressive
+        ]
+        for ar, ma in (pair for pair in pairs if pair[1] in self.params):
+            if self.cov.loc[ar, ma] < -0.9 * self.se[ar] * self.se[ma]:
+                notes.append(
+                    f"The data can hardly tell {ar} from {ma}, so their Wald intervals are too short. Use profile()."
+                )
         for part, name in enumerate(("count", "zero")):
             lagged = layout.structure.placement[0, :, part] @ self._x
             if np.abs(np.roots([1, *-lagged])).max(initial=0) >= 1 - 1e-8:

@@ -37,7 +37,7 @@ def mixture(counts: Array, predictors: Array, excess: Array, given: Array, compl
     mean = jnp.exp(predictors[0])
     damped = 1 / (1 + excess * mean)
     value, by_excess, twice_by_excess = drop(counts, predictors[0], excess)
-    first = [(counts - mean) * damped, 0.0, by_excess]
+    first: list[Any] = [(counts - mean) * damped, 0.0, by_excess]
     second: dict[tuple[int, int], Any] = dict.fromkeys(PAIRS, 0.0)
     second[MEAN, MEAN] = -mean * (1 + excess * counts) * damped**2
     second[MEAN, EXCESS] = -(counts - mean) * mean * damped**2
@@ -50,7 +50,8 @@ def mixture(counts: Array, predictors: Array, excess: Array, given: Array, compl
     extra, observed = jnp.where(counts == 0, extra, 0.0), jnp.where(counts == 0, log_either, value) - log_odds_sum
     share = jnp.where(complete, given, extra)
     # The information that is lost by not knowing which zeros are extra.
-    lost, contrast = jnp.where(complete, 0.0, extra * (1 - extra)), [first[MEAN], -1.0, first[EXCESS]]
+    lost = jnp.where(complete, 0.0, extra * (1 - extra))
+    contrast: list[Any] = [first[MEAN], -1.0, first[EXCESS]]
     second = {(i, j): (1 - share) * second[i, j] + lost * contrast[i] * contrast[j] for i, j in PAIRS}
     second[ZERO, ZERO] -= chance * (1 - chance)
     first = [(1 - share) * first[MEAN], share - chance, (1 - share) * first[EXCESS]]
@@ -78,9 +79,9 @@ def _pearson(counts: Array, predictors: Array, excess: Array) -> Local:
     mean, odds = jnp.exp(predictors[0]), jnp.exp(predictors[1]) if len(predictors) > 1 else 0.0
     linear, square = mean * (1 + odds), mean**2 * (odds + excess * (1 + odds))
     odds_linear, odds_square = mean * odds, mean**2 * odds * (1 + excess)
-    errors = [-mean, counts * odds, 0.0]
+    errors: list[Any] = [-mean, counts * odds, 0.0]
     variances = [linear + 2 * square, odds_linear + odds_square, mean * linear]
-    bends = {
+    bends: dict[tuple[int, int], Any] = {
         (MEAN, MEAN): linear + 4 * square,
         (MEAN, ZERO): odds_linear + 2 * odds_square,
         (MEAN, EXCESS): 2 * variances[EXCESS],

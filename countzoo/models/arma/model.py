@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -30,7 +30,7 @@ from countzoo.models.base import Model
 if TYPE_CHECKING:
     from countzoo.inference.sampling import Hints
 
-Params = Mapping[str, float] | pd.Series
+Params: TypeAlias = Mapping[str, float] | pd.Series
 
 
 class CountARMA(Model, tag="arma.model"):

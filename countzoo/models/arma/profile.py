@@ -8,10 +8,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from countzoo.errors import InputError, check_share, listing
+from countzoo.inference.status import BOUNDARY
 from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.solve import solve
 
-_WIDENINGS, _NARROWINGS = 10, 25
+_WIDENINGS, _NARROWINGS = 25, 20
+# The walk goes this far past the critical root, in case the profile rises again.
+_MARGIN = 0.75
 
 
 def profile_intervals(
@@ -27,40 +30,52 @@ def profile_intervals(
         slot = layout.slots[place]
         width = reach * np.sqrt(np.nan_to_num(covariance[slot, slot], nan=0.01))
         points = np.tile(x, (3, 1))
-        points[1:, slot] = [_end(layout, x, slot, side * min(width, 1.0), loglik, reach) for side in (-1, 1)]
+        points[1:, slot] = [_end(layout, x, slot, side * min(0.7 * width, 0.3), loglik, reach) for side in (-1, 1)]
         estimate, *ends = layout.parameters.to_user(points[:, layout.slots])[:, place]
         rows.append((estimate, *np.sort(ends)))
     return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["estimate", "lower", "upper"])
 
 
-def held_fit(layout: Layout, x: np.ndarray, slot: int, value: float) -> tuple[float, np.ndarray]:
-    """The highest log-likelihood with one parameter held, and where it lies; -inf if the recursion explodes."""
-    held, problem = np.arange(len(x)) == slot, layout.problem("newton", (2, 2), x)
-    found = jax.device_get(
-        solve(problem._replace(lower=np.where(held, value, problem.lower), upper=np.where(held, value, problem.upper)))
-    )
-    return (float(found.loglik), found.x) if np.isfinite(found.loglik) else (-np.inf, x)
+def _held_fit(layout: Layout, x: np.ndarray, slot: int, value: float) -> tuple[float, np.ndarray]:
+    """The highest log-likelihood near `x` with one parameter held, and where it lies; -inf if there is none."""
+    lower, upper = (np.where(np.arange(len(x)) == slot, value, bound) for bound in layout.bounds)
+    for starts in (1, 3):
+        found = jax.device_get(solve(layout.problem("newton", (starts, starts), x)._replace(lower=lower, upper=upper)))
+        if found.status <= BOUNDARY:
+            return float(found.loglik), found.x
+    return -np.inf, x
 
 
 def _end(layout: Layout, x: np.ndarray, slot: int, stride: float, loglik: float, reach: float) -> float:
-    """Walk out until the root of the likelihood ratio statistic passes `reach`, then close in on that point."""
-    limit = layout.bounds[int(stride > 0)][slot]
-    inside, inside_root, outside, outside_root = x[slot], 0.0, np.nan, np.nan
-    for attempt in range(_WIDENINGS + _NARROWINGS):
-        if np.isnan(outside):
-            if inside == limit or attempt == _WIDENINGS:
-                return limit
-            value = np.clip(inside + stride * 1.5**attempt / 2, *np.sort([inside, limit]))
-        else:
-            value = inside + (outside - inside) * np.clip(
-                (reach - inside_root) / (outside_root - inside_root), 0.05, 0.95
-            )
-        height, point = held_fit(layout, x, slot, value)
-        root = np.sqrt(2 * np.clip(loglik - height, 0, 50))
-        if abs(root - reach) < 1e-3:
+    """The furthest value found in one direction at which the likelihood ratio statistic's root is `reach`."""
+
+    def root_at(value: float, near: np.ndarray) -> tuple[float, np.ndarray]:
+        height, point = _held_fit(layout, near, slot, value)
+        return np.sqrt(2 * np.clip(loglik - height, 0, 50)), point
+
+    start, limit = x[slot], layout.bounds[int(stride > 0)][slot]
+    inside, outside, value, point = (start, 0.0), None, start, x
+    for _ in range(_WIDENINGS):
+        step = max(abs(stride), abs(value - start) / 3) * np.sign(stride)
+        value = np.clip(value + step, *np.sort([start, limit]))
+        root, point = root_at(value, point)
+        if root < reach:
+            inside, outside, x = (value, root), None, point
+        elif outside is None:
+            outside = value, root
+        if root > reach + _MARGIN or value == limit:
+            break
+    if outside is None:
+        return limit
+    for _ in range(_NARROWINGS):
+        value = inside[0] + (outside[0] - inside[0]) * np.clip(
+            (reach - inside[1]) / (outside[1] - inside[1]), 0.02, 0.98
+        )
+        root, point = root_at(value, x)
+        if abs(root - reach) < 2e-3:
             break
         if root < reach:
-            inside, inside_root, x = value, root, point
+            inside, x = (value, root), point
         else:
-            outside, outside_root = value, root
+            outside = value, root
     return value

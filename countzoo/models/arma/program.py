@@ -16,10 +16,9 @@ from numpyro.distributions import constraints
 from countzoo.inference.sampling import Hints
 from countzoo.inference.status import BOUNDARY
 from countzoo.inference.target import OBSERVED
-from countzoo.likelihoods.pure.zero_inflated_nb import zinb_log_density
-from countzoo.models.arma.derivatives import predictors_of
+from countzoo.models.arma.derivatives import pointwise
 from countzoo.models.arma.layout import Layout
-from countzoo.models.arma.recursion import Series, Structure, zero_logit
+from countzoo.models.arma.recursion import Series, Structure
 from countzoo.models.arma.simulate import walk
 from countzoo.models.arma.solve import solve
 from countzoo.models.priors import Coefficients, check_support, scalar
@@ -55,17 +54,15 @@ class _Counts(dist.Distribution):
         def one(key: Array) -> Array:
             return walk(key, self.data.structure, self.x, self.data.series)[0][self.data.places]
 
-        if not sample_shape:
-            return one(key)
-        return jax.vmap(one)(jax.random.split(key, int(np.prod(sample_shape)))).reshape(*sample_shape, -1)
+        raw_keys = jax.random.bits(key, (*sample_shape, 2), jnp.uint32)
+        return jnp.vectorize(one, signature="(k)->(n)")(raw_keys)
 
     def log_prob(self, value: Array) -> Array:
         structure, series, places = self.data.structure, self.data.series, self.data.places
 
         def one(counts: Array) -> Array:
             history = series._replace(counts=jnp.zeros_like(series.counts).at[places].set(counts))
-            predictors = predictors_of(structure, self.x, history)[:, places]
-            return zinb_log_density(counts, predictors[0], self.x[-1], zero_logit(predictors))
+            return pointwise(structure, self.x, history)[places]
 
         # An exploded recursion has no density.
         densities = jnp.vectorize(one, signature="(n)->(n)")(value)
@@ -109,7 +106,7 @@ def bind(layout: Layout, priors: Mapping[str, Any]) -> Partial:
 
 def hints(layout: Layout) -> Hints:
     """Chains start around the maximum likelihood estimate: further off, the recursion may explode."""
-    found, start = jax.device_get(solve(layout.problem("newton"))), {}
+    found, start = jax.device_get(solve(layout.problem("newton"))), dict[str, float]()
     inner = dict(zip(layout.parameters.names, found.x[layout.slots] * (found.status <= BOUNDARY), strict=True))
     for part, coefficients in enumerate(_coefficients(layout)):
         values = np.array([inner[name] for name in coefficients.names])

@@ -47,7 +47,7 @@ def search_orders(
     model: "CountARMA", ranges: Mapping[str, Lags | None], criterion: str, method: str, **running: Any
 ) -> OrderSearch:
     check_choice("criterion", criterion, ("aic", "bic"))
-    choices = {}
+    choices: dict[str, list[list[int]]] = {}
     for name, lags in ranges.items():
         longest = model._arguments[name] if lags is None else read_lags(name, lags)
         choices[name] = [longest] if lags is None else [longest[:count] for count in range(len(longest) + 1)]
@@ -65,9 +65,11 @@ def search_orders(
     if failed := sum(not fit.status.usable for fit in fits):
         warn(f"{failed} of {len(fits)} candidate models failed to fit, and are listed last.")
     table = pd.DataFrame(compare({str(place): fit for place, fit in enumerate(fits)})).reset_index(drop=True)
-    lags = {name: [" ".join(map(str, fit.model._arguments[name])) or "none" for fit in fits] for name in choices}
-    table = pd.concat([pd.DataFrame(lags), table.drop(columns="method")], axis=1).sort_values(criterion, kind="stable")
-    return OrderSearch(fits[table.index[0]], table.reset_index(drop=True), criterion)
+    orders = {name: [" ".join(map(str, fit.model._arguments[name])) or "none" for fit in fits] for name in choices}
+    table = pd.concat([pd.DataFrame(orders), table.drop(columns="method")], axis=1).sort_values(
+        criterion, kind="stable"
+    )
+    return OrderSearch(fits[table.index[0]], table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank")), criterion)
 
 
 def _no_worse_than_nested(fit: ARMAFit, smaller: list[ARMAFit]) -> ARMAFit:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from countzoo.inference.runtime import substream
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.likelihoods.pure.zero_inflated_nb import mean_multiplier
 from countzoo.models.arma.recursion import Series, Structure, advance, regression, residual, signal
@@ -12,7 +13,7 @@ from countzoo.models.arma.recursion import Series, Structure, advance, regressio
 def walk(key: Array, structure: Structure, x: Array, series: Series, state: Array | None = None) -> tuple[Array, Array]:
     """Counts for the seen periods, and the predictors [part, period] that gave them. An overflow gives NaN."""
     base, weights, length = regression(structure, x, series), structure.weights(x), len(series.seen)
-    keys = jax.random.split(key, length + 2)
+    keys = jax.random.split(substream(key, 0), length + 2)
     thresholds = jax.random.logistic(keys[0], (length,), base.dtype)
 
     def step(state: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:

@@ -1,7 +1,7 @@
 """Maximum likelihood for one series, from as many starts as it needs, in one jitted loop.
 
-A rough fit without ARMA terms gives the first start. Further ones run until two reach the best maximum so far, or
-all of them if that maximum shows the signs of having rivals. The best is then refined.
+A rough pilot fit without autoregression gives the first start. Further ones run until two reach the best maximum so
+far, or all of them if that maximum shows the signs of having rivals. The best is then refined.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from countzoo.inference.em import Expectation, minimize_by_em, unsolved
 from countzoo.inference.newton import Evaluation, Solution
-from countzoo.inference.status import BOUNDARY, CONVERGED
+from countzoo.inference.status import BOUNDARY, CONVERGED, STEP_LIMIT
 from countzoo.likelihoods.pure.zero_inflated_nb import poisson_peak
 from countzoo.models.arma.derivatives import evaluate
 from countzoo.models.arma.recursion import Series, Structure
@@ -25,7 +25,9 @@ SAME_MAXIMUM = 2e-3
 
 _PILOT, _EXPLORE, _REFINE, _DONE = range(4)
 _TOLERANCES, _STEP_LIMITS, _EM_ROUNDS = (1.0, 1e-4, 1e-12), (60, 60, 200), (0, 30, 300)
-_GUESS, _PLAIN, _WITHOUT_ZEROS = 0, 1, 5
+_GUESS, _PLAIN, _WITHOUT_ZEROS = 0, 1, 9
+_ENOUGH_WITHOUT_RIVALS = 6
+_CHAOTIC = 1e4
 
 
 class Problem(NamedTuple):
@@ -73,18 +75,23 @@ def solve_one(problem: Problem, _: None = None) -> Estimate:
     lags, zeros = _roles(structure)
     skipped = jnp.isnan(problem.guess[0]).astype(jnp.int32)
     rough = _rough_start(problem)
-    # The pilot keeps some extra zeros, so that later starts can move their chance either way.
-    pilot_lower = jnp.where(problem.intercept, -2.5, jnp.where(lags | zeros, 0.0, problem.lower))
-    pilot_upper = jnp.where(problem.intercept, 2.5, jnp.where(lags | zeros, 0.0, problem.upper))
+    # The pilot keeps some extra zeros, so that later starts can move their chance either way. Its moving average
+    # terms lead away from 0, where an autoregressive term of the same lag cannot be told from them.
+    held = (structure.placement[0].sum(axis=(0, 1)) > 0) | (zeros & ~lags)
+    pilot_lower = jnp.where(problem.intercept, -2.5, jnp.where(held, 0.0, problem.lower))
+    pilot_upper = jnp.where(problem.intercept, 2.5, jnp.where(held, 0.0, problem.upper))
 
     def advance(progress: _Progress) -> _Progress:
         phase, best = progress.phase, progress.best
         piloting, exploring = phase == _PILOT, phase == _EXPLORE
 
         def objective(x: Array, given: Array, complete: Array) -> Evaluation:
-            point = evaluate(structure, x, series, given, complete)
-            # Where the recursion has exploded, climbing back is hopeless.
-            return point._replace(value=jnp.where(point.carry.objective > progress.ceiling, jnp.inf, point.value))
+            point, amplified = evaluate(structure, x, series, given, complete)
+            # From an exploded recursion, climbing back is hopeless. A chaotic one has only spurious peaks,
+            # so it is made flat, which ends the climb.
+            value = jnp.where(point.carry.objective > progress.ceiling, jnp.inf, point.value)
+            gradient, hessian = jax.tree.map(lambda part: jnp.where(amplified > _CHAOTIC, 0.0, part), point[1:3])
+            return Evaluation(value, gradient, hessian, point.carry)
 
         found, rounds = minimize_by_em(
             objective,
@@ -96,6 +103,8 @@ def solve_one(problem: Problem, _: None = None) -> Estimate:
             tolerance=jnp.array(_TOLERANCES)[phase],
             max_steps=jnp.array(_STEP_LIMITS)[phase],
         )
+        flat = (found.status <= BOUNDARY) & ~jnp.any(found.hessian)
+        found = found._replace(status=jnp.where(flat, STEP_LIMIT, found.status))
         usable, was_usable = found.status <= BOUNDARY, best.status <= BOUNDARY
         better = jnp.where(usable == was_usable, found.value < best.value, usable)
         best = jax.tree.map(
@@ -105,7 +114,8 @@ def solve_one(problem: Problem, _: None = None) -> Estimate:
             exploring & usable & (jnp.arange(MAX_STARTS + 1) == progress.turn), found.value, progress.values
         )
         turn = progress.turn + exploring
-        confirmed = (jnp.sum(values < best.value + SAME_MAXIMUM) >= 2) & ~_has_rivals(problem, best)
+        settled = (jnp.sum(values < best.value + SAME_MAXIMUM) >= 2) | (turn - skipped >= _ENOUGH_WITHOUT_RIVALS)
+        confirmed = settled & (best.status <= BOUNDARY) & ~_has_rivals(problem, best)
         enough = (turn - skipped >= problem.most_starts) | ((turn - skipped >= problem.least_starts) & confirmed)
         return _Progress(
             phase + (~exploring | enough),
@@ -186,7 +196,7 @@ def _scatter(width: int) -> tuple[np.ndarray, np.ndarray]:
 def _has_rivals(problem: Problem, best: Solution) -> Array:
     """Strong feedback and a vague zero part both make the likelihood rough."""
     structure = problem.structure
-    strong = jnp.sum(structure.weights(best.x)[1] ** 2) > 0.3
+    strong = jnp.sum(structure.weights(best.x)[1, :, 0] ** 2) > 0.3
     if len(structure.masks) == 1:
         return strong
     coefficients = (structure.masks.sum(axis=0) > 0) & (problem.lower < problem.upper)

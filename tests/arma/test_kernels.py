@@ -1,0 +1,102 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from countzoo.inference import nuts
+from countzoo.inference.batches import run_batch
+from countzoo.inference.em import Expectation, minimize_by_em
+from countzoo.inference.newton import Evaluation
+from countzoo.inference.runtime import keys
+from countzoo.inference.target import starting_point
+from countzoo.models.arma.bootstrap import replicate
+from countzoo.models.arma.derivatives import evaluate
+from countzoo.models.arma.recursion import follow
+from countzoo.models.arma.solve import solve
+from tests.arma.support import TRUTH, by_the_paper, full_model
+from tests.lowering import assert_lowers_for_cuda
+
+
+def central_differences(function, x, slots, step=1e-5):
+    return np.array(
+        [(function(x + shift) - function(x - shift)) / (2 * step) for shift in step * np.eye(len(x))[slots]]
+    )
+
+
+@pytest.mark.parametrize("complete", [False, True])
+@pytest.mark.parametrize("feedback", ["pearson", "log", "presence"])
+def test_gradient_and_hessian_are_exact(data, feedback, complete, x64):
+    data.loc[[5, 40, 41], "cases"] = np.nan
+    layout = full_model(data.drop(index=70), zero_ar=[2], feedback=feedback)._layout
+    x, slots = layout.pack(layout.parameters.to_inner(TRUTH | {"zero.ar2": 0.2})), layout.slots
+
+    def at(x, given, complete=complete):
+        return jax.device_get(jax.jit(evaluate)(layout.structure, x, layout.series, given, np.bool_(complete))[0])
+
+    observed = at(x, layout.series.counts, False)
+    given = observed.carry.latent
+    point = at(x, given)
+    assert point.gradient[slots] == pytest.approx(central_differences(lambda x: at(x, given).value, x, slots), abs=1e-5)
+    assert point.hessian[slots] == pytest.approx(
+        central_differences(lambda x: at(x, given).gradient, x, slots), abs=1e-4
+    )
+    # Fisher's identity: EM's objective touches the observed one.
+    assert point.gradient == pytest.approx(observed.gradient)
+    assert point.carry.objective == pytest.approx(observed.value)
+
+
+def test_em_alone_climbs_steadily_to_the_closed_form(x64):
+    """Counts of 0 or more from a mixture of certain zeros and a known law with P(0) = 1/2; the share is 1/2."""
+    zeros, others = 75, 25
+
+    def objective(x, extra, complete):
+        share = jax.nn.sigmoid(x[0])
+        observed = -zeros * jnp.log((1 + share) / 2) - others * jnp.log(1 - share)
+        expected = -extra * jnp.log(share) - (zeros + others - extra) * jnp.log(1 - share)
+        return jnp.where(complete, expected, observed), Expectation(observed, zeros * 2 * share / (1 + share))
+
+    def point(x, extra, complete):
+        (value, carry), gradient = jax.value_and_grad(objective, has_aux=True)(x, extra, complete)
+        return Evaluation(value, gradient, jax.hessian(objective, has_aux=True)(x, extra, complete)[0], carry)
+
+    @jax.jit
+    def run(rounds):
+        bound = jnp.full(1, jnp.inf)
+        return minimize_by_em(
+            point, jnp.full(1, -2.0), -bound, bound, jnp.zeros(()), rounds=rounds, tolerance=1e-14, max_steps=1
+        )[0]
+
+    share = jax.nn.sigmoid(-2.0)
+    assert jax.nn.sigmoid(run(1).x[0]) == pytest.approx(0.75 * 2 * share / (1 + share))
+    assert np.all(np.diff([run(rounds).value for rounds in range(1, 8)]) < 0)
+    assert run(200).x[0] == pytest.approx(0, abs=1e-5)
+
+
+def test_recursion_follows_the_paper_with_any_lags(data, x64):
+    data.loc[[3, 30], "cases"] = np.nan
+    params = TRUTH | {"ar13": 0.1, "zero.ar3": 0.3}
+    layout = full_model(data, ar=[1, 13], zero_ar=[3])._layout
+    x = layout.pack(layout.parameters.to_inner(params))
+    predictors = np.asarray(jax.jit(follow)(layout.structure, x, layout.series).predictors)[:, layout.series.seen]
+    mean, extra, _ = (values[layout.observed] for values in by_the_paper(data, params))
+    assert np.exp(predictors[0]) == pytest.approx(mean)
+    assert 1 / (1 + np.exp(-predictors[1])) == pytest.approx(extra)
+
+
+def test_similar_models_and_growing_windows_share_one_compilation(fit, data):
+    before = solve._cache_size()
+    for length in range(130, 156, 5):
+        full_model(data[:length], ma=length % 3, family=("zip", "zinb")[length % 2]).fit(starts=2)
+    assert solve._cache_size() == before
+    assert not jax.config.jax_enable_x64
+
+
+def test_kernels_lower_for_cuda(fit, x64):
+    job, key, program = fit._job(None, None), keys(1, 1)[0], fit.model.program
+    assert_lowers_for_cuda(solve, fit._layout.problem("em"))
+    assert_lowers_for_cuda(run_batch, replicate, 1, keys(1, 2), job.shared)
+    position = jax.eval_shape(starting_point, program, {}, 0.1, key)[0]
+    tuning = nuts.Tuning(150, 0.9, True)
+    assert_lowers_for_cuda(
+        nuts._numpyro_run, program, jax.eval_shape(nuts._numpyro_start, program, position, key, tuning), tuning
+    )
