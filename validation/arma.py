@@ -1,13 +1,18 @@
 """The paper's Tables 1 and 2, and the calibration of intervals and of the posterior."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 import countzoo as cz
+from benchmarks.pages import markdown_table
+from countzoo.inference.workers import map_tasks
+from countzoo.results import scores
+from validation.calibration import calibrate, share
 
 SHARED = {"Intercept": 2, "trend": 0.0001, "season(6)[cos1]": 0.3, "season(6)[sin1]": -0.2}
 ZERO = {"zero.Intercept": 0.1, "zero.trend": -0.001, "zero.season(6)[cos1]": 0.5, "zero.season(6)[sin1]": 0.6}
@@ -15,6 +20,41 @@ TRUTH = {
     1: SHARED | {"ma1": 0.2, "ma2": 0.1} | ZERO | {"zero.ma1": 0.1, "dispersion": 1.5},
     2: SHARED | {"ar1": 0.2, "ma1": 0.04, "ma2": 0.2} | ZERO | {"zero.ar1": 0.1, "zero.ma1": 0.1, "dispersion": 1.5},
 }
+# The mean estimates of the paper's MLE rows at n = 500, and their Monte Carlo errors, in the order of TRUTH.
+PAPER = {
+    1: (
+        [1.9933, 0.0001, 0.2972, -0.1970, 0.1903, 0.0925, 0.1039, -0.0010, 0.5003, 0.6121, 0.1091, 1.5895],
+        [0.0039, 0, 0.0026, 0.0026, 0.0019, 0.0018, 0.0066, 0, 0.0047, 0.0046, 0.0032, 0.0075],
+    ),
+    2: (
+        [
+            1.9912,
+            0.0001,
+            0.3016,
+            -0.2007,
+            0.1664,
+            0.0649,
+            0.1998,
+            0.1058,
+            -0.0010,
+            0.5062,
+            0.6099,
+            0.1183,
+            0.0906,
+            1.6074,
+        ],
+        [0.0039, 0, 0.0026, 0.0026, 0.0072, 0.0075, 0.0025, 0.0067, 0, 0.0047, 0.0047, 0.0157, 0.0160, 0.0076],
+    ),
+}
+SMALL = {
+    "Intercept": 1.5,
+    "season(52)[cos1]": 0.4,
+    "season(52)[sin1]": -0.3,
+    "ar1": 0.35,
+    "zero.Intercept": -0.8,
+    "dispersion": 3,
+}
+SMALL_IN_WORDS = "156 weeks of a simulated ZINB AR(1) series: log mean 1.5 + 0.4 cos − 0.3 sin, `ar1` 0.35, `zero.Intercept` −0.8, `dispersion` 3"
 
 
 def paper_model(number: int, data: pd.DataFrame, by: str | None = None) -> Any:
@@ -28,3 +68,170 @@ def paper_data(number: int, length: int, runs: int, seed: int) -> pd.DataFrame:
         {"run": np.repeat(np.arange(runs), length), "t": np.tile(np.arange(length) + 1, runs), "count": 1}
     )
     return paper_model(number, frame, "run").simulate(TRUTH[number], seed)
+
+
+def table(number: int, runs: int = 1000, em_runs: int = 100) -> str:
+    fits, truth = _paper_fits(number, runs), pd.Series(TRUTH[number])
+    estimates, summary = fits.params, fits.summary()
+    wanted = truth.reindex(summary.index.get_level_values(1)).to_numpy()
+    hits = ((summary["lower"] <= wanted) & (wanted <= summary["upper"]))[summary["se"].notna()]
+    rows = []
+    for name, theirs, error in zip(truth.index, *PAPER[number], strict=True):
+        mean, own_error = estimates[name].mean(), estimates[name].sem()
+        # The paper rounds to four decimals, which is coarser than the trends' errors.
+        gap = (mean - theirs) / np.hypot(max(error, 0.0001 / 12**0.5), own_error)
+        ours = f"{mean:.4f} ± {own_error:.4f}" if error else f"{mean:.5f} ± {own_error:.5f}"
+        rows.append(
+            [
+                f"`{name}`",
+                f"{truth[name]:g}",
+                f"{theirs:.4f} ± {error:.4f}",
+                ours,
+                f"{gap:+.1f}",
+                share(hits.xs(name, level=1)),
+            ]
+        )
+    data = fits.model._arguments["data"]
+    by_em = paper_model(number, data[data["run"] < em_runs], "run").fit("em")
+    gaps = np.array([by_em[name].loglik - fits[name].loglik for name in by_em])
+    ended = ", ".join(f"{count} {status}" for status, count in fits.status.value_counts().items())
+    header = ["Parameter", "True", "Paper's mean", "Our mean", "Difference / its error", "95% Wald covers"]
+    return (
+        f"### The ARMA paper's Table {number}\n\n{runs} simulated series of Model {number} with n = 500, fitted with default "
+        f"settings ({ended}). The paper's column is its maximum likelihood one, and ± is the Monte Carlo error. Coverage "
+        f"is over the fits that have a standard error.\n\n{markdown_table(header, rows)}\n\n"
+        f"On the first {em_runs} series, EM's log-likelihood is within 1e-6 of Newton's for {np.sum(np.abs(gaps) < 1e-6)}, "
+        f"higher for {np.sum(gaps >= 1e-6)} and lower for {np.sum(gaps <= -1e-6)}."
+    )
+
+
+def weak_terms(runs: int = 300) -> str:
+    fits, truth = _paper_fits(2, 1000), pd.Series(TRUTH[2])
+    names = ["ar1", "ma1", "zero.ar1", "zero.ma1"]
+
+    def profile(fit: Any, _: None) -> np.ndarray:
+        return fit.profile(names)[["lower", "upper"]].to_numpy()
+
+    usable = list(fits._usable.values())
+    ends = np.array(list(map_tasks(profile, usable[:runs])))
+    hits = scores.covered(truth[names], ends[..., 0], ends[..., 1])
+    rows = [[f"`{name}`", f"profile, {runs} series", share(hits[:, place])] for place, name in enumerate(names)]
+    for ar, ma in (names[:2], names[2:]):
+        known = [fit for fit in usable if not fit.at_boundary]
+        kept = [fit.wald_test(f"{ar} + {ma} = {truth[ar] + truth[ma]}")["p_value"] > 0.05 for fit in known]
+        rows.append([f"`{ar} + {ma}`", f"Wald, {len(known)} series", share(kept)])
+    return (
+        "### ARMA terms that nearly cancel\n\nIn Model 2 the first residual's effect is `ar1 + ma1`, and only the small later "
+        "effects tell the two apart, so their Wald intervals are too short. These are other 95% intervals on the series of "
+        f"Table 2.\n\n{markdown_table(['Quantity', 'Interval', 'Covers'], rows)}"
+    )
+
+
+def bootstrap_coverage(runs: int = 200, replicates: int = 119) -> str:
+    truth, template = pd.Series(SMALL), _small_model(_weeks(156))
+
+    def hits(seed: int) -> pd.DataFrame:
+        fit = _small_model(template.simulate(truth, seed)).fit()
+        boot, last = fit.bootstrap(replicates, seed=runs + seed, data=_weeks(157)[-1:]), _weeks(157)[-1:]
+        true_mean = type(fit)(**fit._state() | {"params": truth}).predict(last)["mean"].item()
+        limits = {"wald": fit.summary(), "bootstrap": boot.summary()}
+        found = pd.DataFrame(
+            {name: scores.covered(truth, ends["lower"], ends["upper"]) for name, ends in limits.items()}
+        )
+        ahead = boot.predict().iloc[0]
+        found.loc[len(found)] = np.nan, float(ahead["lower"] <= true_mean <= ahead["upper"])
+        return found
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cz.FitWarning)
+        results = np.array([hits(seed) for seed in range(runs)])
+    names = [*(f"`{name}`" for name in truth.index), "Next week's mean"]
+    rows = [
+        [
+            name,
+            *(share(column[~np.isnan(column)]) if np.isfinite(column).any() else "" for column in results[:, place].T),
+        ]
+        for place, name in enumerate(names)
+    ]
+    return (
+        f"### Wald and bootstrap intervals of a short series\n\n{runs} runs on {SMALL_IN_WORDS}. Each has {replicates} "
+        f"bootstrap replicates.\n\n{markdown_table(['Quantity', '95% Wald covers', '95% bootstrap covers'], rows)}"
+    )
+
+
+def forecast_coverage(runs: int = 600) -> str:
+    template, horizons = _small_model(_weeks(164)), np.array([1, 4, 8])
+
+    def hits(seed: int, _: None) -> np.ndarray:
+        data = template.simulate(SMALL, seed)
+        fit, later = _small_model(data[:156]).fit(), data["count"].to_numpy()[155 + horizons]
+        found = []
+        for uncertainty in (False, True):
+            paths = fit.paths(8, paths=1000, uncertainty=uncertainty, seed=runs + seed).to_numpy()[:, horizons - 1]
+            ranks = np.mean(paths < later, axis=0) + np.random.default_rng(seed).random(3) * np.mean(
+                paths == later, axis=0
+            )
+            found += [scores.coverage(later, paths), np.abs(ranks - 0.5) <= 0.475]
+        return np.array(found)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cz.FitWarning)
+        results = np.array(list(map_tasks(hits, range(runs))))
+    header = [
+        "Weeks ahead",
+        "Fixed parameters",
+        "Fixed, randomised",
+        "With uncertainty",
+        "With uncertainty, randomised",
+    ]
+    rows = [[horizon, *map(share, results[:, :, place].T)] for place, horizon in enumerate(horizons)]
+    return (
+        f"### 95% forecast intervals\n\n{runs} runs on {SMALL_IN_WORDS}. Intervals of counts include their ends, and here the "
+        "lower end is 0, so a calibrated one covers about 98%. The randomised columns break ties at random, and should be "
+        f"95%.\n\n{markdown_table(header, rows)}"
+    )
+
+
+def calibration(runs: int = 100) -> str:
+    from numpyro.distributions import LogNormal, Normal, TruncatedNormal
+
+    template = _small_model(_weeks(156))
+    priors = {name: Normal(float(SMALL[name]), 0.4) for name in SMALL}
+    priors |= {"ar1": TruncatedNormal(0.3, 0.15, low=0.0, high=0.6), "dispersion": LogNormal(1.0, 0.4)}
+
+    def run(seed: int) -> tuple[dict[str, float], pd.DataFrame]:
+        keys = jax.random.split(jax.random.key(seed), len(priors))
+        truth = {name: float(prior.sample(key)) for key, (name, prior) in zip(keys, priors.items(), strict=True)}
+        model = _small_model(template.simulate(truth, seed))
+        return truth, model.sample(250, 200, 1, seed=runs + seed, priors=priors, log_likelihood=False).params
+
+    return (
+        f"### Simulation-based calibration of the ARMA posterior\n\n{runs} runs of a ZINB AR(1) model of 156 weeks with a yearly "
+        "season. Each draws the parameters from the priors, simulates a series, and takes 250 NUTS draws after 200 of warm-up. "
+        "The priors are narrower than the defaults, under which some series would overflow: normal with deviation 0.4 around "
+        "1.5, 0.4, −0.3 and −0.8, `ar1` Normal(0.3, 0.15) within 0 to 0.6, and `dispersion` LogNormal(1, 0.4)."
+        f"\n\n{calibrate(run, runs)}"
+    )
+
+
+@cache
+def _paper_fits(number: int, runs: int) -> Any:
+    return paper_model(number, paper_data(number, 500, runs, seed=number), "run").fit()
+
+
+def _weeks(length: int) -> pd.DataFrame:
+    return pd.DataFrame({"t": np.arange(length) + 1, "count": 1})
+
+
+def _small_model(data: pd.DataFrame) -> Any:
+    return cz.CountARMA("count ~ season(52)", data, time="t", ar=1)
+
+
+STUDIES = {
+    "table_1": partial(table, 1),
+    "table_2": partial(table, 2),
+    "weak_terms": weak_terms,
+    "bootstrap": bootstrap_coverage,
+    "forecasts": forecast_coverage,
+    "calibration": calibration,
+}

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from countzoo.inference.em import Expectation, minimize_by_em, unsolved
+from countzoo.inference.lapack import one_at_a_time
 from countzoo.inference.newton import Evaluation, Solution
 from countzoo.inference.status import BOUNDARY, CONVERGED, STEP_LIMIT
 from countzoo.likelihoods.pure.zero_inflated_nb import poisson_peak
@@ -155,6 +156,12 @@ def solve_one(problem: Problem, _: None = None) -> Estimate:
 solve = jax.jit(solve_one)
 
 
+@one_at_a_time
+def _solve_definite(matrix: Array, right: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+
+
 def _roles(structure: Structure) -> tuple[Array, Array]:
     """Which parameters are ARMA coefficients, and which belong to the zero part."""
     lags = structure.placement[1].sum(axis=0)
@@ -167,7 +174,7 @@ def _rough_start(problem: Problem) -> Array:
     design, weights = design * problem.structure.masks[0], seen * jnp.minimum(counts + 0.5, 3.0)
     weighted = design.T * weights
     normal = weighted @ design + 1e-6 * np.eye(design.shape[1])
-    x = jax.scipy.linalg.solve(normal, weighted @ (jnp.log(counts + 0.5) - offset), assume_a="pos")
+    x = _solve_definite(normal, weighted @ (jnp.log(counts + 0.5) - offset))
     mean = jnp.exp(design @ x + offset)
     excess = jnp.sum(seen * ((counts - mean) ** 2 - mean)) / jnp.sum(seen * mean**2)
     return jnp.where(problem.intercept, -1.0, x).at[-1].set(excess.clip(0.0, 1.0))
@@ -201,5 +208,5 @@ def _has_rivals(problem: Problem, best: Solution) -> Array:
         return strong
     coefficients = (structure.masks.sum(axis=0) > 0) & (problem.lower < problem.upper)
     information = jnp.where(coefficients & coefficients[:, None], best.hessian, np.eye(len(best.x)))
-    variances = jnp.diag(jax.scipy.linalg.solve(information, np.eye(len(best.x)), assume_a="pos"))
+    variances = jnp.diag(_solve_definite(information, jnp.eye(len(best.x))))
     return strong | jnp.any((structure.masks[1] > 0) & ~(variances < 0.5**2))
