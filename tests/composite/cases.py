@@ -6,8 +6,8 @@ import pandas as pd
 import countzoo as cz
 
 EDGES = np.arange(0, 31, 3)
+BINNED = [4, 9, 21, 30, 22, 15, 17, 26, 12, 3]
 KEYS = {"count": "cases", "unit": "district", "cell": "cell", "coords": ["x", "y"], "period": "month", "step": "week"}
-MONTHS = ["2021-01", "2021-02", "2021-03", "2021-04"]
 
 
 def bins(counts, **options):

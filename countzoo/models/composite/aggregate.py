@@ -1,7 +1,7 @@
 """Sums of the fine surface over other groups of cells and other periods."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from countzoo.models.composite.predict import OUTPUT_COLUMNS, blocks, key_frame,
 if TYPE_CHECKING:
     from countzoo.models.composite.model import CompositeLink
 
-By = str | Sequence[str] | pd.Series | pd.DataFrame | None
+By: TypeAlias = str | Sequence[str] | pd.Series | pd.DataFrame | None
 
 
 class Grouping:

@@ -84,7 +84,9 @@ class Basis:
             Spline(column.min(), column.max(), self.segments[name], self.order[name])
             for name, column in zip(names, values, strict=False)
         ]
-        self.rotation = reduce(np.kron, [spline.rotation for spline in self.splines[: len(coords)]], np.ones((1, 1)))
+        self.rotation: np.ndarray = np.ones((1, 1))
+        for spline in self.splines[: len(coords)]:
+            self.rotation = np.kron(self.rotation, spline.rotation)
         last = self.splines[-1]
         self.time = last.at(steps).matrix() @ last.rotation if len(steps) > 1 else np.ones((1, 1))
         durations = cells.epochs.overlap(layout.schedule.steps).sum(axis=1)

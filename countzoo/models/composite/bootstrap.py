@@ -26,6 +26,7 @@ from countzoo.models.composite.kernels import Problem, Surface, shares_of
 from countzoo.models.composite.outputs import Outputs
 from countzoo.models.composite.predict import Target, completed_counts
 from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.summary import Summary
 
 if TYPE_CHECKING:
     from countzoo.models.composite.fit import CompositeFit
@@ -36,7 +37,20 @@ _RELEASE = 6.0
 
 @dataclass(eq=False, repr=False)
 class CompositeBootstrap(Bootstrap["CompositeFit"], Outputs, tag="composite.bootstrap"):
-    """Each replicate of a coefficient is the estimate plus that replicate's error about its own truth."""
+    """Each replicate of a coefficient is the estimate plus that replicate's error about its own truth.
+
+    The true surfaces all resemble the fitted one, so the replicates of an sd vary less than its estimate
+    would over new surfaces. The summary therefore keeps the fit's own errors for those.
+    """
+
+    def summary(self, level: float = 0.95) -> Summary:
+        summary, columns = super().summary(level), ["se", "lower", "upper"]
+        sds = summary.index[-len(self.fit.smoothing) :]
+        summary.loc[sds, columns] = self.fit.summary(level).loc[sds, columns]
+        summary.notes.insert(
+            1, "The errors and intervals of the sds are the fit's own: their replicates vary too little."
+        )
+        return summary
 
     def aggregate(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The fit's `aggregate` with the errors of `predict`. It runs the replicates again, with the same seed."""
@@ -89,6 +103,11 @@ def _job(fit: "CompositeFit", target: Surface, unseen: np.ndarray, sums: _Sums |
 
 
 def replicate(key: Array, shared: Shared) -> Replicate:
+    # Batched factorisations of this size gain nothing, and several at once can deadlock jaxlib's CPU thread pool.
+    return jax.custom_batching.sequential_vmap(_replicate)(key, shared)
+
+
+def _replicate(key: Array, shared: Shared) -> Replicate:
     problem, plan = shared.problem, shared.plan
     prior_key, unit_key, taper_key, *count_keys = jax.random.split(key, 5)
     centre = shared.spread * jax.random.normal(prior_key, shared.spread.shape)

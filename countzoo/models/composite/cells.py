@@ -1,5 +1,6 @@
 """The fine cells, and the units that they belong to at each time."""
 
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -84,7 +85,7 @@ class Cells:
 
     def membership(self, durations: np.ndarray) -> sparse.csr_array:
         """[cell, unit]: each cell's mix of units, averaged over epochs of these durations."""
-        mix = sum(duration * shares for duration, shares in zip(durations, self.maps, strict=True)).T  # type: ignore[attr-defined]
+        mix = sparse.csr_array(sum(map(operator.mul, self.maps, durations))).T
         return sparse.csr_array(mix / mix.sum(axis=1)[:, None])
 
     def _require_placed(self, shares: np.ndarray, share: str | None, overlap: bool) -> None:

@@ -163,8 +163,8 @@ class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
         spare = known - self.effective_dimension
         if spare >= 1 and self.deviance > max(_OVERDISPERSED * spare, stats.chi2.isf(1e-3, spare)):
             notes.append(
-                f"The deviance is {self.deviance / spare:.1f} times its degrees of freedom, so the counts vary more than "
-                "the model allows and its intervals are too narrow. Try more segments, covariates or unit effects."
+                f"The deviance is {self.deviance / spare:.1f} times its degrees of freedom, so the counts vary more "
+                "than the model allows and its intervals are too narrow. Try more segments or unit effects."
             )
         return notes + super()._notes()
 
@@ -177,8 +177,8 @@ def fit_sap(model: "CompositeLink", smoothing: Any, max_steps: int) -> Composite
             raise InputError(f"The smoothing of {axis!r} must be a number of at least 2e-8, not {value!r}.")
     if model.n_observed <= len(fixed) and len(given) < len(basis.axes):
         raise InputError(
-            f"{model.n_observed} counts are used up by the {len(fixed)} unpenalised terms and say nothing of smoothness. "
-            "Give fit(smoothing=...), use order=1, or sample from the posterior."
+            f"{model.n_observed} counts are used up by the {len(fixed)} unpenalised terms and say nothing of "
+            "smoothness. Give fit(smoothing=...), use order=1, or sample from the posterior."
         )
     plan, held = starting_plan(model, max_steps), np.isin(basis.axes, list(given))
     chosen = np.array([given.get(axis, 1.0) for axis in basis.axes], dtype=float)
@@ -214,7 +214,7 @@ def fit_sap(model: "CompositeLink", smoothing: Any, max_steps: int) -> Composite
     if status.usable and pinned[: len(fixed)].any():
         warn(
             f"The counts give no finite estimate of {listing(names[: len(fixed)][pinned[: len(fixed)]])}, as when all "
-            "events lie at one edge or a category has none. Use order=1, merge categories, or sample from the posterior."
+            "events lie at one edge or a category has none. Use order=1, merge categories, or use sample()."
         )
     return fit._announced()
 

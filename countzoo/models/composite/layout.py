@@ -165,8 +165,9 @@ def _regions(cells: Cells) -> tuple[sparse.csr_array, np.ndarray]:
     stacked = sparse.vstack(cells.maps, format="csr")
     stacked.sort_indices()
     known: dict[tuple[int, bytes, bytes], int] = {}
-    region, kept = np.full(stacked.shape[0], -1), []
-    for row in np.flatnonzero(np.diff(stacked.indptr)):
+    kept: list[int] = []
+    region = np.full(stacked.shape[0], -1)
+    for row in np.flatnonzero(np.diff(stacked.indptr)).tolist():
         entries = slice(*stacked.indptr[row : row + 2])
         key = row % len(cells.units), stacked.indices[entries].tobytes(), stacked.data[entries].tobytes()
         if key not in known:

@@ -25,7 +25,7 @@ def require_fine_room(cells: int, steps: int) -> None:
 def require_room(layout: "Layout", coefficients: int, in_space: int, in_time: int) -> None:
     if coefficients > MAX_COEFFICIENTS:
         raise InputError(
-            f"The model has {coefficients:,} coefficients, whose covariance would take {8e-9 * coefficients**2:.1f} GB; "
+            f"The model has {coefficients:,} coefficients, whose covariance needs {8e-9 * coefficients**2:.1f} GB; "
             f"the limit is {MAX_COEFFICIENTS:,}. Use fewer segments, or no unit effects."
         )
     regions, (periods, steps) = layout.space.shape[0], layout.time.shape

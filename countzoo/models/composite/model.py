@@ -54,7 +54,7 @@ class CompositeLink(Model, tag="composite.model"):
     for each and a `share`; units may `overlap`. Where boundaries or exposures change, `cells` lists each
     version with the period `since` which it holds. Blank counts are unknown or, with
     `suppressed=(least, most)`, lie in that range. `absent` says whether units and periods without a row
-    are "zero" or "unknown". `missing="drop"` leaves out cells with blanks. `crs` is that of the coordinates.
+    are "zero" or "unknown". `missing="drop"` leaves out rows with other blanks. `crs` is that of the coordinates.
     """
 
     methods = ("sap",)
@@ -102,10 +102,26 @@ class CompositeLink(Model, tag="composite.model"):
         crs = getattr(cells, "crs", None) if crs is None else crs
         cells = None if cells is None else as_frame(cells, [name for name in (cell, unit) if name])
         self._arguments = {
-            **{"counts": coarse.frame, "cells": cells, "count": count, "unit": unit, "cell": cell, "coords": coords},
-            **{"period": periods, "step": step, "exposure": exposure, "covariates": formula.text},
-            **{"segments": segments, "order": order, "unit_effect": unit_effect, "share": share, "overlap": overlap},
-            **{"cell_size": cell_size, "since": since, "suppressed": suppressed, "absent": absent, "missing": missing},
+            "counts": coarse.frame,
+            "cells": cells,
+            "count": count,
+            "unit": unit,
+            "cell": cell,
+            "coords": coords,
+            "period": periods,
+            "step": step,
+            "exposure": exposure,
+            "covariates": formula.text,
+            "segments": segments,
+            "order": order,
+            "unit_effect": unit_effect,
+            "share": share,
+            "overlap": overlap,
+            "cell_size": cell_size,
+            "since": since,
+            "suppressed": suppressed,
+            "absent": absent,
+            "missing": missing,
             "taper": taper,
             "crs": crs.to_wkt() if hasattr(crs, "to_wkt") else crs,
         }
@@ -120,7 +136,8 @@ class CompositeLink(Model, tag="composite.model"):
         if missing == "drop":
             exposed = exposure if exposure is not None and fine.has(exposure) else None
             fine.require([cell, unit, share, cell_size, exposed, *coords, *formula.columns], missing)
-        self._dropped = len(cells) - len(fine)
+            coarse.require([unit, *periods, None if exposed else exposure], missing)
+        self._dropped = len(cells) - len(fine) + len(self._arguments["counts"]) - len(coarse)
 
         schedule = Schedule(coarse, periods, step)
         places = Cells(fine, schedule, cell=cell, unit=unit, share=share, since=since, overlap=overlap)
@@ -187,7 +204,7 @@ class CompositeLink(Model, tag="composite.model"):
     ) -> Self:
         """The model on `grid(polygons, ...)`. The exposure is the cells' area unless `options` name another."""
         cells = cls.grid(polygons, unit=unit, size=size, assign=assign)
-        defaults = {
+        defaults: dict[str, Any] = {
             "cell": "cell",
             "coords": ["x", "y"],
             "share": "share",

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.tree_util import Partial
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform
 
 from countzoo.inference.sampling import Hints
 from countzoo.inference.target import INNER, OBSERVED
@@ -44,10 +46,9 @@ def build_program(model: "CompositeLink", priors: Priors) -> Callable[..., None]
 
 
 def build_hints(model: "CompositeLink") -> Hints:
-    terms, whitening = _terms(model), model._whitening
-    design, trends = np.split(whitening.fixed, [len(terms.design.names)])
-    start = terms.design.start(design) | dict(zip(terms.trends + terms.sds, [*trends, *whitening.sds], strict=True))
-    return Hints(start, jitter=0.2)
+    return Hints(
+        dict(zip(_terms(model).sds, model._whitening.sds, strict=True)), target_accept=0.95, variational_steps=600
+    )
 
 
 def _terms(model: "CompositeLink") -> _Terms:
@@ -58,17 +59,21 @@ def _terms(model: "CompositeLink") -> _Terms:
 
 
 def _program(problem: Problem, whitening: Whitening, terms: _Terms, priors: Priors, observe: bool = True) -> None:
-    design = terms.design.sample(priors)
-    trends = [scalar(name, dist.Normal(0.0, PRIOR_SPREAD), priors) for name in terms.trends]
-    fixed = jnp.concatenate([design, jnp.array(trends)])
     half_t = [dist.FoldedDistribution(dist.StudentT(3.0, 0.0, scale)) for scale in terms.scales]
     sds = jnp.stack([scalar(name, default, priors) for name, default in zip(terms.sds, half_t, strict=True)])
+    diagonals, mode = problem.penalty.diagonals[:, whitening.penalised], whitening.mode[whitening.penalised]
+    deviation, reference = (lax.rsqrt(values**-2 @ diagonals) for values in (sds, whitening.sds))
+    prior = _Standardised(whitening.root * deviation, mode * deviation / reference**2, whitening.root @ mode)
+    penalised = deviation * prior.normal(numpyro.sample("coefficients" + INNER, prior))
 
-    precision = sds**-2 @ problem.penalty.diagonals[:, whitening.penalised] * whitening.deviation**2
-    prior = _Rotated(precision, whitening.rotation, *whitening.conditional(fixed, sds))
-    penalised = whitening.deviation * prior.unrotated(numpyro.sample("coefficients" + INNER, prior))
-    coefficients = jnp.zeros(len(fixed) + len(penalised)).at[problem.penalty.fixed].set(fixed)
-    coefficients = numpyro.deterministic("coefficients", coefficients.at[whitening.penalised].set(penalised))
+    in_turn = _InTurn(whitening.mode[whitening.unpenalised] + whitening.slopes @ (penalised - mode), whitening.spread)
+    names = [name + INNER for name in terms.design.names] + list(terms.trends)
+    with numpyro.handlers.reparam(config=dict.fromkeys(names, in_turn)):
+        design = terms.design.sample(priors)
+        trends = [scalar(name, dist.Normal(0.0, PRIOR_SPREAD), priors) for name in terms.trends]
+    coefficients = jnp.zeros(len(whitening.mode)).at[whitening.penalised].set(penalised)
+    coefficients = coefficients.at[problem.penalty.fixed].set(jnp.concatenate([design, jnp.array(trends)]))
+    numpyro.deterministic("coefficients", coefficients)
     if terms.first_unit is not None:
         numpyro.deterministic("unit_effect", coefficients[terms.first_unit :])
     if len(problem.taper.counts):
@@ -77,27 +82,51 @@ def _program(problem: Problem, whitening: Whitening, terms: _Terms, priors: Prio
     numpyro.sample(OBSERVED, _Reported(problem.means(coefficients), counts), obs=counts.least if observe else None)
 
 
-class _Rotated(dist.Distribution):
-    """The law of z when rotation · (location + scale z) has independent normal entries of this `precision`."""
+class _Standardised(dist.Distribution):
+    """The law of z for which `normal(z)` is standard normal.
+
+    `normal` maps a standard normal z to the posterior of w ~ Normal(`centre`, I) given
+    `response` ~ Normal(B w, I), with B the `root`. With L L' = I + B B', the square root of that covariance is
+    I - B' L⁻ᵀ (L + I)⁻¹ B, of determinant 1 / |L|, so only a matrix with as many rows as B is factored.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
-    pytree_data_fields = ("precision", "rotation", "location", "scale")
+    pytree_data_fields = ("root", "lower", "location")
 
-    def __init__(self, precision: Array, rotation: Array, location: Array, scale: Array) -> None:
-        self.precision, self.rotation, self.location, self.scale = precision, rotation, location, scale
-        super().__init__(event_shape=jnp.shape(location), validate_args=False)
+    def __init__(self, root: Array, centre: Array, response: Array) -> None:
+        self.root, self.lower = root, jnp.linalg.cholesky(jnp.eye(len(root)) + root @ root.T)
+        self.location = centre + cho_solve((self.lower, True), response - root @ centre) @ root
+        super().__init__(event_shape=jnp.shape(centre), validate_args=False)
 
-    def unrotated(self, value: Array) -> Array:
-        return (self.location + self.scale * value) @ self.rotation.T
+    def normal(self, value: Array) -> Array:
+        inner = solve_triangular(self.lower + jnp.eye(len(self.lower)), self.root @ value, lower=True)
+        return self.location + value - solve_triangular(self.lower, inner, lower=True, trans="T") @ self.root
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        normal = jax.random.normal(key, sample_shape + self.event_shape) / jnp.sqrt(self.precision)
-        return (normal @ self.rotation - self.location) / self.scale
+        def inverse(normal: Array) -> Array:
+            raised, gap = self.lower + jnp.eye(len(self.lower)), normal - self.location
+            return gap + solve_triangular(raised, self.root @ gap, lower=True, trans="T") @ self.root
+
+        return jnp.vectorize(inverse, signature="(k)->(k)")(jax.random.normal(key, sample_shape + self.event_shape))
 
     def log_prob(self, value: Array) -> Array:
-        terms = jnp.log(self.precision / (2 * np.pi)) - self.precision * self.unrotated(value) ** 2
-        return jnp.sum(terms / 2 + jnp.log(self.scale), axis=-1)
+        normal = jnp.vectorize(self.normal, signature="(k)->(k)")(value)
+        return -jnp.sum(normal**2 + np.log(2 * np.pi), axis=-1) / 2 - jnp.sum(jnp.log(jnp.diag(self.lower)))
+
+
+class _InTurn:
+    """A reparametrisation of successive sites as `location` + `spread` · z, each under its own prior."""
+
+    def __init__(self, location: Array, spread: Array) -> None:
+        self.location, self.spread, self.place = location, spread, 0
+
+    def __call__(self, name: str, prior: Any, observed: Any) -> tuple[None, Array]:
+        location, scale = self.location[self.place], self.spread[self.place, self.place]
+        law = dist.TransformedDistribution(prior, AffineTransform(-location / scale, 1 / scale, prior.support))
+        value = numpyro.sample(name + INNER, law)
+        self.location, self.place = self.location + self.spread[:, self.place] * value, self.place + 1
+        return None, location + scale * value
 
 
 class _Reported(dist.Distribution):

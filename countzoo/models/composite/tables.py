@@ -1,5 +1,6 @@
 """Bins and matrices as the two tables that the model reads."""
 
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -8,9 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from countzoo.data.ids import locate_ids
-from countzoo.data.table import as_frame
+from countzoo.data.table import Table, as_frame
 from countzoo.errors import InputError, listing
 from countzoo.models.composite.limits import require_fine_room
+
+_BIN = r"^[\[>=≥ ]*(?P<start>-?\d+(?:\.\d+)?)(?:\s*(?:-|–|to|, )\s*<?\s*(?P<stop>-?\d+(?:\.\d+)?))?[^\d]*$"
 
 
 def from_bins(edges: Any, counts: Any, width: float, exposure: Any, open_end: bool | None) -> dict[str, Any]:
@@ -31,7 +34,7 @@ def from_bins(edges: Any, counts: Any, width: float, exposure: Any, open_end: bo
     real = np.diff(cuts) > 1e-9 * width
     middles = (cuts[:-1] + np.diff(cuts) / 2)[real]
     cell, owner = np.searchsorted(fine, middles) - 1, np.searchsorted(edges, middles) - 1
-    labels = np.array([f"[{low:.12g}, {high:.12g})" for low, high in zip(edges, edges[1:], strict=False)])
+    labels = np.array([f"[{low:.12g}, {high:.12g})" for low, high in pairwise(edges)])
     starts = fine.astype(int) if (fine == np.round(fine)).all() else fine
     cells = pd.DataFrame({"cell": starts[cell], "bin": labels[owner], "x": (fine[cell] + fine[cell + 1]) / 2})
     cells["share"] = np.diff(cuts)[real] / np.diff(fine)[cell]
@@ -48,6 +51,21 @@ def from_bins(edges: Any, counts: Any, width: float, exposure: Any, open_end: bo
     if fine[-1] - fine[-2] < (1 - 1e-9) * width:
         cells["size"], arguments["cell_size"] = np.diff(fine)[cell] / width, "size"
     return {"counts": table, "cells": cells, **arguments}
+
+
+def lower_ends(table: Table, name: str) -> np.ndarray:
+    """Where each bin starts, from itertools import pairwise
+    from numbers or from labels such as "<1", "5-9" and "85+". Ranges may leave no gap."""
+    labels = pd.Series(table.ids(name), dtype="str").str.lower()
+    labels = labels.str.replace(r"^(<|under|less than)\s*", "0-", regex=True)
+    ends = labels.str.extract(_BIN).astype(float)
+    starts, stops = ends["start"].to_numpy(), ends["stop"].to_numpy()
+    table.refuse(np.isnan(starts), name, "does not say where the bin starts", "Write numbers, or labels such as 5-9.")
+    table.require_unique(starts, "Add up those rows, or ungroup each population apart.")
+    following = np.append(np.sort(starts), np.nan)[np.argsort(np.argsort(starts)) + 1]
+    remedy = "Correct it, or add the missing bin with a blank count."
+    table.refuse((following < stops) | (following > stops + 1), name, "does not end where the next bin starts", remedy)
+    return starts
 
 
 def from_matrix(counts: Any, matrix: Any, coords: Any, exposure: Any) -> dict[str, Any]:
@@ -121,7 +139,7 @@ def _attach(exposure: np.ndarray, table: pd.DataFrame, cells: pd.DataFrame, cell
         table["exposure"] = exposure
     else:
         raise InputError(
-            f"exposure has {len(exposure)} values. Give one per cell ({cell.max() + 1}) or one per count ({len(table)})."
+            f"exposure has {len(exposure)} values. Give one per cell ({cell.max() + 1}) or per count ({len(table)})."
         )
 
 

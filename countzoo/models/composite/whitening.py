@@ -1,17 +1,15 @@
-"""Coordinates in which the posterior of the penalised coefficients is close to a standard normal.
+"""Coordinates in which the posterior of the coefficients is close to a standard normal at any smoothing.
 
 Coarse counts pin down a few combinations of the coefficients and leave the rest to the prior, so neither
-the centred nor the non-centred form mixes. At a reference fit, one rotation makes both the information and
-the prior precision diagonal. Each rotated coordinate is then centred as far as the data determine it. This
-only changes the sampler's coordinates: the density stays exact.
+the centred nor the non-centred form mixes. The sampler's coordinates are instead standardised by the
+Gaussian posterior of the model linearised at a reference fit. This only changes coordinates: the density
+stays exact.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from countzoo.errors import InputError
 from countzoo.inference.runtime import float64
@@ -22,31 +20,24 @@ if TYPE_CHECKING:
     from countzoo.models.composite.model import CompositeLink
 
 PRIOR_SPREAD = 5.0
+_RANK_STEP = 64
 
 
 class Whitening(NamedTuple):
-    """The coefficients at `penalised` are `deviation` × (`rotation` · u), with u ~ Normal(0, 1) at the reference.
+    """The reference fit: the `mode` of all coefficients, and the deviations `sds`.
 
-    `information` is the data's precision of each u, and `shares[axis]` each penalty's part in its prior
-    precision. The reference has the unpenalised coefficients `fixed` and the deviations `sds`; there u
-    is at `mode`, and moves by `slopes` with the unpenalised ones.
+    `root`'`root` is the information on the `penalised` coefficients, with the others integrated out. Given
+    the penalised ones, those at `unpenalised` are normal around the mode, moved by `slopes`, with the
+    lower triangular factor `spread`.
     """
 
-    penalised: Any
-    deviation: Any
-    rotation: Any
-    information: Any
-    shares: Any
     mode: Any
-    slopes: Any
-    fixed: Any
     sds: Any
-
-    def conditional(self, fixed: Array, sds: Array) -> tuple[Array, Array]:
-        """The approximate posterior mean and deviation of u."""
-        precision = self.information + (self.sds / sds) ** 2 @ self.shares
-        location = (self.mode + self.slopes @ (fixed - self.fixed)) * (self.information + 1) / precision
-        return location, jnp.sqrt(1 / precision)
+    penalised: Any
+    root: Any
+    unpenalised: Any
+    slopes: Any
+    spread: Any
 
 
 def prior_scales(model: "CompositeLink") -> np.ndarray:
@@ -69,25 +60,29 @@ def whiten(model: "CompositeLink") -> Whitening:
             "No surface with a finite likelihood was found to start from. Look for extreme counts or exposures."
         )
     penalised = np.setdiff1d(np.arange(basis.size), fixed)
-    parts = np.exp(solution.log_weights)[:, None] * diagonals[:, penalised]
-    deviation = parts.sum(axis=0) ** -0.5
-    shares, scaled = parts * deviation**2, root[:, penalised] * deviation
-    information = scaled.T @ scaled
-    # Where the data say nothing any rotation would do; this term picks the one that keeps the axes apart.
-    rotation = np.linalg.eigh(information + np.diag(np.sqrt(np.arange(len(parts))) @ shares))[1]
-    rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), np.arange(len(rotation))])
-    slopes = -rotation.T @ np.linalg.solve(information + np.eye(len(penalised)), scaled.T @ root[:, fixed])
-    return Whitening(
-        penalised,
-        deviation,
-        rotation,
-        np.sum((scaled @ rotation) ** 2, axis=0),
-        shares @ rotation**2,
-        rotation.T @ (solution.coefficients[penalised] / deviation),
-        slopes,
-        solution.coefficients[fixed],
-        np.exp(-solution.log_weights / 2),
+    # The order in which the program samples them: covariates, the intercept, then trends.
+    design = len(basis.design.names)
+    unpenalised = np.concatenate([fixed[:design][fixed[:design] != 0], [0], fixed[design:]])
+    count = len(fixed)
+    turn, triangle = np.linalg.qr(np.vstack([root[:, unpenalised], np.eye(count) / PRIOR_SPREAD])[:, ::-1])
+    turn, triangle = (
+        (turn * np.sign(np.diag(triangle)))[:, ::-1],
+        (triangle.T * np.sign(np.diag(triangle))).T[::-1, ::-1],
     )
+    spread, rest = np.linalg.inv(triangle), np.vstack([root[:, penalised], np.zeros((count, len(penalised)))])
+    explained = turn.T @ rest
+    deviation = (np.exp(solution.log_weights) @ diagonals[:, penalised]) ** -0.5
+    leading = _leading((rest - turn @ explained) * deviation, model.n_observed) / deviation
+    sds = np.exp(-solution.log_weights / 2)
+    return Whitening(solution.coefficients, sds, penalised, leading, unpenalised, -spread @ explained, spread)
+
+
+def _leading(root: np.ndarray, counts: int) -> np.ndarray:
+    """Fewer rows that keep every direction in which the data outweigh the prior. Their number is rounded up."""
+    _, sizes, directions = np.linalg.svd(root, full_matrices=False)
+    rank = min(counts, _RANK_STEP * (int(np.sum(sizes > 1)) // _RANK_STEP + 1))
+    signs = np.sign(directions[np.arange(len(sizes)), np.abs(directions).argmax(axis=1)])
+    return (directions * (sizes * signs)[:, None])[:rank]
 
 
 _root_information = jax.jit(Problem.root_information)

@@ -54,7 +54,7 @@ def notes(model: "CompositeLink") -> list[str]:
         (len(layout.used) - model.n_observed - blank, "without exposure"),
         (layout.absent, f"without a row and taken as {arguments['absent']}"),
         (np.sum(layout.time.sum(axis=0) == 0), "steps in no period, interpolated"),
-        (model._dropped, "rows of the cells dropped for blanks"),
+        (model._dropped, "rows dropped for blanks"),
     ):
         data += [f"{number:,} {what}"] * bool(number)
     segments = ", ".join(f"{name} {count}" for name, count in model._basis.segments.items())
