@@ -62,7 +62,7 @@ def seconds(work: Callable[[], Any]) -> float:
 def _time(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...], repeats: int) -> Timing:
     work = prepare(*arguments)
     cold = seconds(work)
-    return Timing(cold, statistics.median(seconds(work) for _ in range(repeats)), peak_gb())
+    return Timing(cold, statistics.median([seconds(work) for _ in range(repeats)] or [cold]), peak_gb())
 
 
 def run_r(script: str, *arguments: Any) -> dict[str, Any] | None:
@@ -76,6 +76,11 @@ def run_r(script: str, *arguments: Any) -> dict[str, Any] | None:
     if done.returncode:
         raise RuntimeError(f"{script} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def peer(name: str, measured: dict[str, Any] | None, baseline: dict[str, float], entry: str) -> tuple[str, float]:
+    """A Row's peer and its seconds: as `run_r` measured them or, without R, the stated baseline."""
+    return (name, measured[entry]) if measured else (f"{name} (stated baseline, not run)", baseline[entry])
 
 
 def growth(small: Timing, large: Timing) -> str:

@@ -1,22 +1,31 @@
 import os
 import tempfile
+from importlib import metadata
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Tests spend most of their time compiling, and their workers can share that.
+# Tests spend most of their time compiling. So workers share a cache, and the machine code is left unoptimised
+# unless a test is marked `optimised`; the notebooks and the demo run with every default.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(tempfile.gettempdir(), "countzoo-test-cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
-    "quick",
-    max_examples=25,
-    deadline=None,
-    derandomize=True,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", item.get_closest_marker("optimised") is None)
+    return (yield)
 
 
 @pytest.fixture

@@ -41,3 +41,36 @@ def share(hits: Any) -> str:
     """The mean of independent runs' hit rates as a percentage, with its Monte Carlo error."""
     values = np.asarray(hits, dtype=float)
     return f"{100 * values.mean():.1f} ± {100 * stats.sem(values):.1f}%"
+
+
+def interval_coverage(
+    run: Callable[[int], tuple[Any, np.ndarray]],
+    truth: Mapping[str, float],
+    runs: int,
+    replicates: int,
+    analytic: bool = False,
+) -> str:
+    """A table from `run(number)`, which gives a fit to simulated data and its rows' true means."""
+    values, wald, percentile, predicted, squares, estimates = pd.Series(truth), [], [], [], [], []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cz.FitWarning)
+        for number in range(runs):
+            fit, means = run(number)
+            boot = fit.bootstrap(replicates, seed=number)
+            for hits, summary in ((wald, fit.summary()), (percentile, boot.summary())):
+                hits.append(
+                    ((summary["lower"] <= values) & (values <= summary["upper"])).where(summary["lower"].notna())
+                )
+            table = boot.predict()
+            predicted.append(np.mean((table["lower"] <= means) & (means <= table["upper"])))
+            squares.append((table["mean"] - means) ** 2)
+            estimates.append([table["mse"], *([fit.analytic_mse()["mse"]] if analytic and number < 100 else [])])
+    rows = [[f"`{name}`", *(share(pd.DataFrame(hits)[name].dropna()) for hits in (wald, percentile))] for name in truth]
+    relative = np.array(squares) / np.mean(squares, axis=0)
+    verdicts = []
+    for place, name in enumerate(["bootstrap", "analytic"][: 1 + analytic]):
+        ratios = np.array([row[place] for row in estimates if len(row) > place]) / np.mean(squares, axis=0)
+        noise = stats.sem(ratios.mean(axis=1) - relative[: len(ratios)].mean(axis=1))
+        verdicts.append(f"the {name} MSE is {100 * ratios.mean():.0f} ± {100 * noise:.0f}% of the true one")
+    table = markdown_table(["Parameter", "Wald, where there is one", "Bootstrap percentile"], rows)
+    return f"{table}\n\nPrediction intervals cover {share(predicted)}; averaged over rows, {' and '.join(verdicts)}."

@@ -161,5 +161,5 @@ def _calendar(first: int, last: int, period: str) -> dict[str, np.ndarray]:
             "year": iso["year"].to_numpy(),
             "week": iso["week"].to_numpy(),
         }
-    within = {"day": days.dayofyear, "month": days.month, "quarter": days.quarter, "year": days.year}[period]
+    within = {"day": days.day_of_year, "month": days.month, "quarter": days.quarter, "year": days.year}[period]
     return {"period": np.asarray(spans.astype(str)), "year": days.year.to_numpy(), period: within.to_numpy()}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from countzoo.inference.lapack import one_at_a_time
 from countzoo.inference.status import BOUNDARY, CONVERGED, NON_FINITE, STEP_LIMIT
 
 _RUNNING = -1
@@ -15,6 +16,7 @@ _RUNNING = -1
 _TRUSTED_GAIN = 1e-6
 # A step this long for no gain means that the optimum lies at infinity.
 _DRIFT = 2e-3
+_eigh = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 
 class Evaluation(NamedTuple):
@@ -139,7 +141,7 @@ def _solve_downhill(hessian: Array, gradient: Array, free: Array) -> Array:
     """Solve with the Hessian, scaled to a unit diagonal and its eigenvalues made positive."""
     diagonal = jnp.abs(jnp.diag(hessian))
     scale = jnp.where(free, lax.rsqrt(diagonal + 1e-14 * jnp.max(diagonal * free) + 1e-30), 0.0)
-    values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None] + jnp.diag(1.0 - free))
+    values, vectors = _eigh(hessian * scale * scale[:, None] + jnp.diag(1.0 - free))
     return scale * (vectors @ ((scale * gradient) @ vectors / jnp.maximum(jnp.abs(values), 1e-14)))
 
 

@@ -46,7 +46,7 @@ def _mode_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (count, mean, variance), (d_count, d_mean, d_variance) = primals, tangents
     effect, fitted = mode(count, mean, variance)
-    growth = fitted / jnp.where(mean > 0, mean, 1.0)
+    growth = jnp.exp(effect)
     d_effect = (d_variance * (count - fitted) + variance * (d_count - growth * d_mean)) / (1 + variance * fitted)
     return (effect, fitted), (d_effect, growth * d_mean + fitted * d_effect)
 

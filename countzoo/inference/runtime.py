@@ -39,7 +39,8 @@ def keys(seed: int, n: int, stream: int = 0) -> np.ndarray:
 def substream(key: jax.Array, number: int) -> jax.Array:
     """Independent stream `number` of a raw key from `keys`, inside a kernel.
 
-    It is a Philox key and costs no hashing: on a CPU, each call of JAX's default generator compiles to a loop
-    of its own, which takes longer than a whole small fit.
+    It is a four-word Threefry key and costs no hashing. On a CPU, each call of JAX's default generator compiles to a
+    slow loop of its own, and Philox cannot be sharded in JAX 0.10.
     """
-    return jax.random.wrap_key_data(key ^ np.array([number, 0], np.uint32), impl="philox4x32")
+    words = jax.numpy.concatenate([key, jax.numpy.asarray([0, number], np.uint32)])
+    return jax.random.wrap_key_data(words, impl="threefry4x32")

@@ -29,6 +29,7 @@ class Hints:
     jitter: float = 0.5
     target_accept: float = 0.9
     dense_mass: bool = False
+    variational_steps: int = 6000
 
 
 @jax.tree_util.register_static
@@ -70,7 +71,9 @@ def draw_posterior(
     """The draws, and the seed that gave them. Chain c depends on the seed and c alone."""
     check_choice("sampler", request.sampler, SAMPLERS)
     variational = request.sampler == "variational"
-    warmup = check_whole("warmup", (6000 if variational else 1000) if request.warmup is None else request.warmup)
+    warmup = check_whole(
+        "warmup", (hints.variational_steps if variational else 1000) if request.warmup is None else request.warmup
+    )
     draws, chains = check_whole("draws", request.draws), check_whole("chains", request.chains)
     accept = hints.target_accept if request.target_accept is None else request.target_accept
     tuning = nuts.Tuning(warmup, check_share("target_accept", accept), hints.dense_mass)

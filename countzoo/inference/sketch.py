@@ -43,7 +43,9 @@ def quantile(sketch: Arrays, share: float) -> np.ndarray:
     below, columns = np.cumsum(bins, axis=1), np.arange(len(bins))
     rank = np.clip(share * (below[:, -1] + 1) - 0.5, 1e-9, below[:, -1])
     index = np.sum(below < rank[:, None], axis=1)
-    place = index + 1 - (below[columns, index] - rank) / bins[columns, index]
+    edges = _edges(sketch)
+    start, end = edges[columns, index], edges[columns, index + 1]
+    place = end - (end - start) * (below[columns, index] - rank) / bins[columns, index]
     value = sketch["centre"] + sketch["scale"] * np.sinh((2 * place / _BINS - 1) * _REACH)
     return np.clip(value, sketch["least"], sketch["most"])
 
@@ -53,7 +55,8 @@ def tails(sketch: Arrays, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if "rows" in sketch:
         return np.sum(sketch["rows"] <= values, axis=0), np.sum(sketch["rows"] >= values, axis=0)
     total = sketch["bins"].sum(axis=1)
-    covered = np.clip(_place(sketch, values)[:, None] - np.arange(_BINS), 0, 1)
+    edges = _edges(sketch)
+    covered = np.clip((_place(sketch, values)[:, None] - edges[:, :-1]) / np.maximum(np.diff(edges), 1e-12), 0, 1)
     below = np.sum(covered * sketch["bins"], axis=1)
     least, most = sketch["least"], sketch["most"]
     at_most = np.select([values >= most, values < least], [total, 0], np.maximum(below, 1))
@@ -63,3 +66,9 @@ def tails(sketch: Arrays, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _place(sketch: Arrays, values: np.ndarray) -> np.ndarray:
     return (np.arcsinh((values - sketch["centre"]) / sketch["scale"]) / _REACH + 1) * (_BINS / 2)
+
+
+def _edges(sketch: Arrays) -> np.ndarray:
+    """The bins' edges[column, edge], drawn in or out to the least and the largest value seen."""
+    edges = np.r_[-np.inf, 1:_BINS, np.inf]
+    return np.clip(edges, _place(sketch, sketch["least"])[:, None], _place(sketch, sketch["most"])[:, None])

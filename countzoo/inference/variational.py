@@ -65,7 +65,8 @@ def _improve(
         draws = current.distribution().sample(key, (_PARTICLES,))
         # Holding the density's own parameters fixed removes a noisy term of mean zero.
         frozen = lax.stop_gradient(current).distribution()
-        return jnp.mean(frozen.log_prob(draws) - jax.vmap(density)(draws))
+        # Not `vmap`: a program may hold a factorisation, which `inference.lapack` explains.
+        return jnp.mean(frozen.log_prob(draws) - lax.map(density, draws))
 
     def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], Array]:
         current, state = carry

@@ -62,7 +62,7 @@ def map_tasks(
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
     elif hasattr(executor, "submit"):
-        slots = sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else cores()
+        slots = sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else 2
         # Dask would walk a pytree as if it were a task graph; boxed and submitted, it travels once.
         sent = executor.submit(_Box(shared).open) if hasattr(executor, "nthreads") else shared
         yield from _in_order(executor, function, tasks, sent, 4 * max(slots, 1), spread)

@@ -22,7 +22,11 @@ class Summary(pd.DataFrame):
         return summary
 
     def __repr__(self) -> str:
-        table = pd.DataFrame(self).rename_axis(index=None).to_string(float_format=short_number, na_rep="-")
+        table = (
+            pd.DataFrame(self)
+            .rename_axis(index=[None] * self.index.nlevels)
+            .to_string(float_format=short_number, na_rep="-")
+        )
         notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes]
         return "\n".join([self.title, "", table, "", *notes]).rstrip()
 

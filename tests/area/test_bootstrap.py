@@ -7,7 +7,8 @@ import countzoo as cz
 from tests.area.support import fixed, nc_model
 
 
-def test_replicates_centre_on_the_estimate(fit, boot):
+def test_replicates_centre_on_the_estimate(fit):
+    boot = fit.bootstrap(8000, seed=1)
     summary = boot.summary()
     assert (summary["bias"].abs() < [0.1, 0.1, 0.4] * fit.se).all()
     np.testing.assert_allclose(summary["se"][:2], fit.se[:2], rtol=0.06)

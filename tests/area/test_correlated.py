@@ -152,7 +152,17 @@ def test_bootstrap_and_test_of_a_correlated_model():
 
 
 def test_moment_estimates_solve_the_dense_equations(fires):
-    fit = fires_model(area_effect="sar").fit("moments")
+    truth = {
+        "Intercept": -4,
+        "elevation": 0.5,
+        "forest": 0,
+        "sd_area": 0.5,
+        "rho_space": 0.5,
+        "sd_time": 0.3,
+        "rho_time": 0.3,
+    }
+    fires = fires_model(area_effect="sar").simulate(truth, seed=0)
+    fit = fires_model(fires, area_effect="sar").fit("moments")
     graph, areas = cz.read_graph(cz.load_example("fires_panel_graph")), pd.factorize(fires["area"], sort=True)[0]
     covariance = sum(dense_covariances(areas, fires["year"], fit.params, graph.weights.toarray()))
     design, counts = np.c_[np.ones(630), fires[["elevation", "forest"]]], fires["fires"].to_numpy()

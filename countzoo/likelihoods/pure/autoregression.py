@@ -13,7 +13,7 @@ from scipy import sparse
 from countzoo.data.graphs import row_standardised
 
 _DEGREE = 95
-_REACH = 6.0
+_REACH = 5.0
 _EIGENVALUES_UP_TO = 500
 
 
@@ -40,7 +40,7 @@ class Neighbours:
         return cls(entries.row, entries.col, entries.data, series, weights.shape[0])
 
     def log_determinant(self, rho: ArrayLike) -> Array:
-        """Held constant beyond |ρ| = 0.999987."""
+        """Held constant beyond |ρ| = 0.9999."""
         angle = jnp.arccos(jnp.clip(jnp.arctanh(rho) / _REACH, -1 + 1e-7, 1 - 1e-7))
         return jnp.cos(angle[..., None] * np.arange(_DEGREE + 1)) @ self.series
 

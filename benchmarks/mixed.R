@@ -1,0 +1,34 @@
+# Times lme4 and glmmTMB on the mixed model cases. Arguments: the task, then the data file. Prints one line of JSON.
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[2])
+elapsed <- function(work) system.time(work)[["elapsed"]]
+typical <- function(n, work) median(replicate(n, elapsed(work())))
+
+if (arguments[1] == "lme4") {
+  suppressMessages(library(lme4))
+  fit <- glmer(deaths ~ nonwhite + offset(log(births)) + (1 | fips), data, poisson)
+  statistic <- function(refit) c(fixef(refit), getME(refit, "theta"), fitted(refit))
+  times <- list(bootstrap = elapsed(suppressMessages(suppressWarnings(bootMer(fit, statistic, nsim = 1000, seed = 1)))))
+} else {
+  suppressMessages(library(glmmTMB))
+  fitting <- switch(arguments[1],
+    nc = function() glmmTMB(deaths ~ nonwhite + offset(log(births)) + (1 | fips), data, poisson),
+    fires = function() glmmTMB(
+      fires ~ elevation + forest + offset(log(km2)) + (1 | area) + ar1(0 + factor(year) | area), data, poisson
+    ),
+    burned = function() glmmTMB(
+      burned_ha ~ elevation + forest + season + (1 | area:week), data, ziGamma(link = "log"),
+      ziformula = ~ elevation + forest + season + (1 | area:week)
+    )
+  )
+  fit <- fitting()
+  response <- names(fit$frame)[1]
+  simulated <- simulate(fit, 9, seed = 1)
+  refits <- sapply(simulated, function(values) {
+    data[[response]] <<- values
+    elapsed(suppressWarnings(fitting()))
+  })
+  data <- read.csv(arguments[2])
+  times <- list(fit = typical(5, fitting), refit = median(refits), loglik = as.numeric(logLik(fit)))
+}
+cat(jsonlite::toJSON(times, auto_unbox = TRUE, digits = 8), "\n")

@@ -1,0 +1,51 @@
+"""The area and Gamma kernels, and the shared samplers, are ready for a GPU. Other families test their own."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from countzoo.inference import nuts, target
+from countzoo.inference.batches import run_batch
+from countzoo.inference.runtime import keys
+from countzoo.models.area.fit import Estimator, Start, estimate
+from countzoo.models.area.predict import Predictor
+from countzoo.models.area.resample import Setup
+from countzoo.models.gamma import fit as gamma
+from tests.area.support import fires_model, nc_model
+from tests.families import FAMILIES
+from tests.lowering import assert_lowers_for_cuda
+
+pytestmark = pytest.mark.usefixtures("x64")
+KEY = keys(0, 1)[0]
+
+
+def assert_sampler_lowers(model, blackjax=False):
+    program, tuning = model.program, nuts.Tuning(10, 0.8, False)
+    position = np.zeros(jax.eval_shape(target.starting_point, program, {}, 0.1, KEY)[0].shape)
+    if blackjax:
+        assert_lowers_for_cuda(nuts._blackjax_warm_up, program, position, KEY, tuning)
+    chain = jax.jit(
+        lambda position: nuts._numpyro_run(program, nuts._numpyro_start(program, position, KEY, tuning), tuning)[1]
+    )
+    assert_lowers_for_cuda(chain, position)
+
+
+@pytest.mark.parametrize("build", [nc_model, partial(fires_model, area_effect="sar")])
+def test_area_kernels(build):
+    model = build()
+    own, estimator = model._own, Estimator("laplace")
+    start = Start.at(own.panel, model._start)
+    assert_lowers_for_cuda(estimate, own.panel, own.counts, start, estimator)
+    job = Setup(own.panel, model._start, start, estimator, Predictor(), own.rows, None).job()
+    assert_lowers_for_cuda(run_batch, job.kernel, 1, keys(0, 4), job.shared)
+    assert_sampler_lowers(model, blackjax=build is nc_model)
+
+
+def test_gamma_kernels():
+    model = FAMILIES["gamma"].build()
+    assert_lowers_for_cuda(gamma.estimate, model._start, model._cells, model._tallies, nodes=1)
+    job = model.fit()._job(None, None)
+    assert_lowers_for_cuda(run_batch, job.kernel, 1, keys(0, 4), job.shared)
+    assert_sampler_lowers(model)
