@@ -37,7 +37,8 @@ def hardware() -> str:
     details = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
     return (
-        f"{model[1] if model else platform.machine()}, {cores()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB; "
+        f"{model[1] if model else platform.machine()}, {cores()} cores, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB; "
         f"Python {platform.python_version()}, JAX {metadata.version('jax')} on {jax.local_devices()[0].device_kind}"
     )
 

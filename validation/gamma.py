@@ -55,9 +55,9 @@ def forecast() -> str:
     header = ["Forecast", "CRPS (ha)", "Less the model's", "CRPS of log(1 + ha)", "80% interval covers", "95% covers"]
     return f"""### Forecast of 2007
 
-The model of the `burned` case, fitted to 1999-2006, forecasts the {len(future)} area-weeks of 2007. A lower CRPS is better. Intervals
-include their ends, and {100 * np.mean(observed == 0):.0f}% of the outcomes are 0, so a calibrated interval covers more than its level.
-The errors treat rows as independent, although they share one year's weather.
+The model of the `burned` case, fitted to 1999-2006, forecasts the {len(future)} area-weeks of 2007. A lower CRPS is
+better. Intervals include their ends, and {100 * np.mean(observed == 0):.0f}% of the outcomes are 0, so a calibrated
+interval covers more than its level. The errors treat rows as independent, although they share one year's weather.
 
 {markdown_table(header, rows)}"""
 
@@ -109,10 +109,11 @@ def coverage() -> str:
     table = interval_coverage(run, _TRUTH, 200, 200)
     return f"""### Coverage of 95% intervals, and bias of the MSE
 
-200 simulated data sets of 100 groups × 9 rows, about as sparse and skewed as the fires, each fitted by Laplace's method and
-bootstrapped 200 times.
+200 simulated data sets of 100 groups × 9 rows, about as sparse and skewed as the fires, each fitted by Laplace's
+method and bootstrapped 200 times.
 
-{table} In 40 of the runs, a new amount fell below the upper end of `interval()`, its 97.5% quantile, in {share(covered)}."""
+{table} In 40 of the runs, a new amount fell below the upper end of `interval()`, its 97.5% quantile, in
+{share(covered)}."""
 
 
 def posterior() -> str:
@@ -130,8 +131,8 @@ def posterior() -> str:
 
     return f"""### Simulation-based calibration of the posterior
 
-150 runs on 20 groups × 9 rows. Each draws parameters from the priors (coefficients Normal(0, 0.5), the others LogNormal(−0.3, 0.4)),
-simulates amounts, and ranks the truth among 200 thinned NUTS draws.
+150 runs on 20 groups × 9 rows. Each draws parameters from the priors (coefficients Normal(0, 0.5), the others
+LogNormal(−0.3, 0.4)), simulates amounts, and ranks the truth among 200 thinned NUTS draws.
 
 {calibrate(run, 150)}"""
 

@@ -37,7 +37,7 @@ def area(
 ) -> int:
     """Small area estimates from counts, in space and time.
 
-    Example: countzoo area sids.csv --formula "deaths ~ nonwhite" --area fips --exposure births --bootstrap 1000 --out results
+    Example: countzoo area sids.csv --formula "deaths ~ nonwhite" --area fips --exposure births --out results
 
     Parameters
     ----------
@@ -118,7 +118,8 @@ def area(
             with long_run(running, f"test_{parameter}") as arguments:
                 outcome = fit.test(parameter, running.bootstrap or 1000, **arguments)
             print(
-                f"Bootstrap test of {outcome.name}: p = {outcome['p_value']:.4g} ({outcome['replicates']} replicates).\n"
+                f"Bootstrap test of {outcome.name}: p = {outcome['p_value']:.4g} ({outcome['replicates']} "
+                "replicates).\n"
             )
         return fit
 

@@ -26,7 +26,7 @@ def prepare(running: Running) -> None:
             raise InputError(f"Cannot write to {out}. Choose another --out.")
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "countzoo" / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -63,8 +63,8 @@ def analyse(
 ) -> int:
     """Fit, bootstrap or sample as asked, publish the results, and give the exit status.
 
-    `method` names the estimator, or is a function that fits. `predicting` holds arguments for the fit's `predict` and `bootstrap`. `tables(result)` gives further
-    tables to write, by file name without its ending.
+    `method` names the estimator, or is a function that fits. `predicting` holds arguments for the fit's `predict` and
+    `bootstrap`. `tables(result)` gives further tables to write, by file name without its ending.
     """
     status, prefix, predicting = 0, "", predicting or {}
     if running.bootstrap is not None or not running.sample:

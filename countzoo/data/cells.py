@@ -21,7 +21,10 @@ _NUMBER = {
     ",": rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}",
 }
 _CODE = r"0\d+|\d{16,}"
-_DAY = r"(?i)\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}.*|\d\d?\w{0,2}[-. ]*[a-z]{3,9}[-., ]*\d{2,4}|[a-z]{3,9}\.? \d\d?\w{0,2},? \d{4}"
+_DAY = (
+    r"(?i)\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}.*|"
+    r"\d\d?\w{0,2}[-. ]*[a-z]{3,9}[-., ]*\d{2,4}|[a-z]{3,9}\.? \d\d?\w{0,2},? \d{4}"
+)
 
 
 class Conventions(NamedTuple):
@@ -98,13 +101,15 @@ def _numbers(
         if conventions.strict and not strays.str.fullmatch(r"\d+[A-Z]\d*|[A-Z]+\d+").all():
             raise InputError(
                 f"Column {name!r} of {conventions.file} holds numbers, but line {lines[strays.index[0]]} has "
-                f"{strays.iloc[0]!r}. Correct the cell, list the mark in blank=, or keep the column with text=[{name!r}]."
+                f"{strays.iloc[0]!r}. Correct the cell, list the mark in blank=, or keep the column with "
+                f"text=[{name!r}]."
             )
         return plain.reindex(column.index)
     if (telling := column.str.fullmatch(_TELLING) & ~column.isin(conventions.blank)).any():
         warn(
             f"Column {name!r} has {listing(column[telling].unique())} in {telling.sum()} rows, read as unknown. "
-            "If it means 0, write 0; if it hides small counts, estimates will be too high. List it in blank= (--blank) to accept this."
+            "If it means 0, write 0; if it hides small counts, estimates will be too high. List it in blank= "
+            "(--blank) to accept this."
         )
     values = plain.astype(float).reindex(column.index)
     return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < 1e15)).all() else values

@@ -117,7 +117,8 @@ def aggregate_events(
     size = int(np.prod(shape))
     if size > _MAX_ROWS:
         raise InputError(
-            f"The table would have {size:,} rows, and {_MAX_ROWS:,} are allowed. Use longer periods, or check the dates."
+            f"The table would have {size:,} rows, and {_MAX_ROWS:,} are allowed. Use longer periods, or "
+            "check the dates."
         )
     cells = np.ravel_multi_index((places, ticks - first, kinds), shape)
     counts, totals = np.bincount(cells, minlength=size), np.bincount(cells, amounts, size)

@@ -15,7 +15,8 @@ def read_gal(path: Path) -> dict[str, list[str]]:
         others = [word for _, word in zip(range(int(count) if count.isdecimal() else 0), words, strict=False)]
         if not count.isdecimal() or len(others) < int(count) or area in neighbours:
             raise InputError(
-                f"{path.name} breaks off or repeats itself at area {area!r}. Each area needs 'id count', then its neighbours."
+                f"{path.name} breaks off or repeats itself at area {area!r}. Each area needs 'id count', then "
+                "its neighbours."
             )
         neighbours[area] = others
     if len(neighbours) != size:

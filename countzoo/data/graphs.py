@@ -147,6 +147,7 @@ def _from_shapes(shapes: Any, rule: str, k: int) -> Graph:
         return _from_matrix(sparse.coo_array((np.ones(count * k), places), shape=(count, count)), shapes.index)
     if count > MAX_DENSE_AREAS:
         raise InputError(
-            f"Inverse distances link all pairs, so they allow {MAX_DENSE_AREAS:,} areas, not {count:,}. Use rule='nearest'."
+            f"Inverse distances link all pairs, so they allow {MAX_DENSE_AREAS:,} areas, not {count:,}. Use "
+            "rule='nearest'."
         )
     return _from_matrix(spatial.distance.squareform(1 / spatial.distance.pdist(points)), shapes.index)

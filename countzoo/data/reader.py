@@ -89,7 +89,8 @@ def _lengthened(frame: pd.DataFrame, wide: tuple[str, str], dayfirst: bool | Non
         stems = [stem for stem, uses in Counter(match[1] for match in numbered).items() if uses > 1]
         if len(stems) != 1:
             raise InputError(
-                f"There is no single set of period columns among {listing(frame.columns, 12)}. Name them 2019, 2020, ..."
+                f"There is no single set of period columns among {listing(frame.columns, 12)}. Name them "
+                "2019, 2020, ..."
             )
         periods = {match[0]: match[2] for match in numbered if match[1] == stems[0]}
     others = [name for name in frame.columns if name not in periods]

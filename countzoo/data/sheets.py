@@ -128,7 +128,8 @@ def locate_table(rows: Rows, name: str, header: int | None) -> pd.DataFrame:
         if any(cells[len(names) :]) or (any(cells[width:]) and len(cells) > len(body[0][1])):
             raise InputError(
                 f"Line {line} of {name} has more cells than the header in line {rows[top][0]}. Put quotes around "
-                "values that contain the separator, name every column, or give the header's line with header= (--header)."
+                "values that contain the separator, name every column, or give the header's line with "
+                "header= (--header)."
             )
     table = [
         cells + [""] * (len(names) - len(cells)) if len(cells) < len(names) else cells[: len(names)]
@@ -139,7 +140,8 @@ def locate_table(rows: Rows, name: str, header: int | None) -> pd.DataFrame:
     labels = pd.Index([names[place] or f"column {place + 1}" for place in kept])
     if labels.has_duplicates:
         raise InputError(
-            f"Line {rows[top][0]} of {name} names {listing(labels[labels.duplicated()])} twice. Rename one, or give the header's line with header= (--header)."
+            f"Line {rows[top][0]} of {name} names {listing(labels[labels.duplicated()])} twice. Rename one, "
+            "or give the header's line with header= (--header)."
         )
     return frame[kept].set_axis(labels, axis=1)
 

@@ -20,7 +20,7 @@ def maps(result: Any, geometry: Any, area: str | None = None) -> Figure:
     """Each area's average expected amount and chance of a zero. `area` is the first group column by default."""
     frame = result.predict()
     area = area or next(iter(model_of(result)._table.keys), None)
-    if area not in frame:
+    if area is None or area not in frame:
         raise InputError(f"A map needs the areas among the group columns, and {area!r} is not. Add it to group.")
     averages, shapes = frame.groupby(area)[["mean", "zero_probability"]].mean(), read_shapes(geometry, area)
     figure, (left, right) = canvas(1, 2, size=(9, 3.8))
@@ -93,7 +93,10 @@ def sections(result: Any, geometry: Any) -> list[Section]:
     text = "Points should lie near the lines. Group effects follow the data, so slightly steeper points are normal."
     found.append(Section("Observed and expected", text, calibration(result)))
     if hasattr(getattr(result, "fit", result), "residuals"):
-        text = "Points above the line on the right are amounts larger than the Gamma allows: consider modelling extreme events apart."
+        text = (
+            "Points above the line on the right are amounts larger than the Gamma allows: consider modelling "
+            "extreme events apart."
+        )
         found.append(Section("Residuals", text, residuals(result)))
     return found
 

@@ -79,7 +79,8 @@ class Parameters:
         for name in given:
             if name not in self.names:
                 raise InputError(
-                    f"There is no parameter {name!r}.{suggestion(name, self.names)} The model has {listing(self.names, 30)}."
+                    f"There is no parameter {name!r}.{suggestion(name, self.names)} The model has "
+                    f"{listing(self.names, 30)}."
                 )
         if absent := [name for name in self.names if name not in given]:
             raise InputError(f"params has no value for {listing(absent, 30)}. Give one for each parameter.")

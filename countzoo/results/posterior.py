@@ -52,7 +52,8 @@ class Posterior(Result, ABC, Generic[M]):
         )
         settings = self.settings
         notes = [
-            f"Posterior by {settings['sampler']}: {settings['chains']} chains of {settings['draws']} draws, seed {self.seed}. "
+            f"Posterior by {settings['sampler']}: {settings['chains']} chains of {settings['draws']} draws, "
+            f"seed {self.seed}. "
             f"Means, deviations and {100 * level:g}% equal-tailed intervals.",
             *self._problems(),
             *self.model._notes(),

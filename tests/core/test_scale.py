@@ -53,20 +53,27 @@ def assert_same(one, other):
 
 
 def test_importing_changes_and_loads_nothing():
-    check = "import jax; assert not jax.config.jax_enable_x64; assert not {'arviz', 'numpyro', 'matplotlib'} & set(sys.modules)"
+    check = (
+        "import jax; assert not jax.config.jax_enable_x64; assert not {'arviz', 'numpyro', 'matplotlib'} & "
+        "set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", SCRIPT + check], check=True)
     subprocess.run(
         [
             sys.executable,
             "-c",
-            "import sys, countzoo.cli as c; c.main(['area', '--help']); assert not {'jax', 'pandas'} & set(sys.modules)",
+            "import sys, countzoo.cli as c; c.main(['area', '--help']); assert not {'jax', 'pandas'} & "
+            "set(sys.modules)",
         ],
         check=True,
     )
 
 
 def test_sharding_over_virtual_devices(fit, tmp_path):
-    work = "import jax; assert jax.device_count() == 3; fit.bootstrap(200, seed=1).save(sys.argv[1]); model.sample(50, 50, 2, seed=1).save(sys.argv[2])"
+    work = (
+        "import jax; assert jax.device_count() == 3; fit.bootstrap(200, seed=1).save(sys.argv[1]); "
+        "model.sample(50, 50, 2, seed=1).save(sys.argv[2])"
+    )
     paths = tmp_path / "boot", tmp_path / "post"
     subprocess.run(
         [sys.executable, "-W", "ignore", "-c", SCRIPT + work, *paths],

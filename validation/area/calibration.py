@@ -71,8 +71,8 @@ def _calibration(model: Any, level: float, runs: int) -> str:
 def posterior() -> str:
     return f"""### Simulation-based calibration of the posterior
 
-Each run draws parameters from the priors, simulates counts, and ranks the truth among 200 thinned NUTS draws. Coefficients have
-normal priors of deviation 0.5, deviations half-normal ones, and correlations are uniform within ±0.9.
+Each run draws parameters from the priors, simulates counts, and ranks the truth among 200 thinned NUTS draws.
+Coefficients have normal priors of deviation 0.5, deviations half-normal ones, and correlations are uniform within ±0.9.
 
 Independent effects on North Carolina's counties, 200 runs:
 

@@ -84,8 +84,8 @@ def best_predictors() -> str:
     ]
     return f"""### Best predictors against NUTS
 
-The largest relative gap between `predict()` and the mean of {_DRAWS:,} NUTS draws at the same fixed parameters, over 25 areas × 4
-periods of simulated counts, five of them blank. Both deviations are 0.5, `rho_space` is 0.7 and `rho_time` 0.6. The Monte Carlo error
-is also the largest over rows, and the plug-in predictor's gap is there for scale.
+The largest relative gap between `predict()` and the mean of {_DRAWS:,} NUTS draws at the same fixed parameters, over
+25 areas × 4 periods of simulated counts, five of them blank. Both deviations are 0.5, `rho_space` is 0.7 and
+`rho_time` 0.6. The Monte Carlo error is also the largest over rows, and the plug-in predictor's gap is there for scale.
 
 {markdown_table(header, rows)}"""

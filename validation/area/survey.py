@@ -51,7 +51,8 @@ def design_based() -> str:
     ]
     return f"""### Chapter 2: repeated samples from one population (Table 2.8.6)
 
-A simulated stand-in population of {len(people):,} people in 104 areas, whose poverty follows a logistic model, not the Poisson one.
-Each of {_RUNS} runs samples a tenth of each of 17 regions. B is the mean absolute bias and RE the mean RMSE, × 100.
+A simulated stand-in population of {len(people):,} people in 104 areas, whose poverty follows a logistic model, not the
+Poisson one. Each of {_RUNS} runs samples a tenth of each of 17 regions. B is the mean absolute bias and RE the mean
+RMSE, × 100.
 
 {markdown_table(["Estimator", "B, thesis", "B", "RE, thesis", "RE"], rows)}"""

@@ -58,8 +58,9 @@ def chapter2() -> str:
     header = ["Effects", "Areas", "Method", "Bias, thesis", "Bias", "RMSE, thesis", "RMSE", "RE, thesis", "RE"]
     return f"""### Chapter 2: independent effects (Tables 2.8.1 to 2.8.3)
 
-1,000 runs at the thesis's parameters. Its covariates and sample sizes are not public, so ours are simulated stand-ins, and only
-the pattern is comparable. Bias and RMSE are of `sd_area`; RE is the best predictor's RMSE, averaged over areas, × 1000.
+1,000 runs at the thesis's parameters. Its covariates and sample sizes are not public, so ours are simulated stand-ins,
+and only the pattern is comparable. Bias and RMSE are of `sd_area`; RE is the best predictor's RMSE, averaged over
+areas, × 1000.
 {_failures(done)}
 
 {markdown_table(header, rows)}"""
@@ -102,8 +103,8 @@ def chapter3() -> str:
     ]
     return f"""### Chapter 3: SAR effects (Tables 3.6.2 and 3.6.4)
 
-1,000 runs (100 for option 1) on 49 areas, with simulated stand-ins for the covariates, sample sizes and map. The first columns are
-the RMSE of `rho_space`, and the last four are RE × 100. {_failures(done)}
+1,000 runs (100 for option 1) on 49 areas, with simulated stand-ins for the covariates, sample sizes and map. The first
+columns are the RMSE of `rho_space`, and the last four are RE × 100. {_failures(done)}
 
 {markdown_table(header, rows)}"""
 
@@ -162,7 +163,8 @@ def chapter4() -> str:
     header = ["Predictor", "B, thesis", "B, moments", "RE, thesis", "RE, moments", "RE, Laplace"]
     return f"""### Chapter 4: time effects (Tables 4.5.1 to 4.5.4)
 
-500 runs of the thesis's own design; it used 1,000. B and RE are the predictor's bias and RMSE, averaged over cells, × 1000.
+500 runs of the thesis's own design; it used 1,000. B and RE are the predictor's bias and RMSE, averaged over cells, ×
+1000.
 {_failures(done)}
 
 {markdown_table(["Model", "Areas", "Periods", *header], predictors)}
@@ -215,9 +217,9 @@ def chapter5() -> str:
 
 </details>
 
-<details><summary>Predictors: mean absolute bias B and RE, × 100, by the marginal approximation as in the thesis</summary>
+<details><summary>Predictors: mean absolute bias B and RE, × 100, by the marginal approximation</summary>
 
-{markdown_table(["Periods", "ρ", "Predictor", "B, thesis", "B", "RE, thesis", "RE", "RE, Laplace and all counts"], predictors)}
+{markdown_table(["Periods", "ρ", "Predictor", "B, thesis", "B", "RE, thesis", "RE", "RE, default"], predictors)}
 
 </details>"""
 
@@ -237,7 +239,7 @@ def rho_by_laplace() -> str:
     ]
     return f"""### The default fit on the ST1 design
 
-`model.study` with 500 runs, 100 areas, 4 periods and ρ = 0.5, each fit from its own starting values; {table["failed"].max()} failed.
-The thesis's best RMSE for ρ is 0.30.
+`model.study` with 500 runs, 100 areas, 4 periods and ρ = 0.5, each fit from its own starting values;
+{table["failed"].max()} failed. The thesis's best RMSE for ρ is 0.30.
 
 {markdown_table(["Parameter", "Bias", "RMSE", "95% Wald interval covers"], rows)}"""

@@ -35,7 +35,8 @@ class Neighbours:
     @classmethod
     def of(cls, matrix: Any) -> "Neighbours":
         weights = row_standardised(sparse.csr_array(matrix, dtype=float))
-        series = np.polynomial.chebyshev.chebinterpolate(lambda x: _exact(weights, np.tanh(_REACH * x)), _DEGREE)
+        nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+        series = np.polynomial.chebyshev.chebfit(nodes, _exact(weights, np.tanh(_REACH * nodes)), _DEGREE)
         entries = weights.tocoo()
         return cls(entries.row, entries.col, entries.data, series, weights.shape[0])
 

@@ -98,7 +98,8 @@ def _matching_rows(actual: "Target", changed: "Target") -> np.ndarray:
     matches = np.where(changed.rows.period < 0, -1, pd.Index(known).get_indexer(wanted))
     if (matches < 0).any():
         raise InputError(
-            f"The scenario has {changed.table.rows(matches < 0)}, which the fitted data lack. Use predict() for new rows."
+            f"The scenario has {changed.table.rows(matches < 0)}, which the fitted data lack. Use predict() "
+            "for new rows."
         )
     changed.table.require_unique(wanted, "Keep one row for each.")
     return matches

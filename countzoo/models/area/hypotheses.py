@@ -16,7 +16,7 @@ from countzoo.results.bootstrap import warn_of_failures
 if TYPE_CHECKING:
     from countzoo.models.area.result import AreaFit
 
-_NULL_MODELS = {
+_NULL_MODELS: dict[str, dict[str, str | None]] = {
     "sd_area": {"area_effect": None},
     "rho_space": {"area_effect": "iid"},
     "sd_time": {"time_effect": None},

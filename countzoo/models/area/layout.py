@@ -64,7 +64,8 @@ class Grid:
             grid = replace(grid, areas=np.append(self.areas, np.array(fresh, dtype=object)))
             if self.weights is not None:
                 warn(
-                    f"The graph has no area {listing(fresh)}; it is predicted as an island. Add it to use its neighbours."
+                    f"The graph has no area {listing(fresh)}; it is predicted as an island. Add it to use "
+                    "its neighbours."
                 )
                 weights = sparse.block_diag([self.weights, sparse.csr_array((len(fresh),) * 2)], format="csr")
                 grid = replace(grid, weights=weights, space=_space(weights))
@@ -97,7 +98,8 @@ class Grid:
         if cells > MAX_CELLS or needed > free_memory():
             raise InputError(
                 f"{shape[1]:,} areas × {shape[0]:,} periods would need about {needed / 1e9:.1f} GB. The limit is "
-                f"{MAX_CELLS:,} cells, within the {free_memory() / 1e9:.1f} GB that are free. Merge periods, or fit regions apart."
+                f"{MAX_CELLS:,} cells, within the {free_memory() / 1e9:.1f} GB that are free. Merge periods, "
+                "or fit regions apart."
             )
         arrays = np.zeros((rows.covariates.shape[1] + 2, *shape))
         arrays[:, rows.period[seen], rows.area[seen]] = np.c_[counts, exposure, rows.covariates][seen].T
@@ -119,8 +121,10 @@ def _space(weights: sparse.csr_array) -> Space:
     needed = 120 * pattern.blocks * pattern.width**2
     if size * pattern.width**2 > MAX_BAND_WORK or needed > free_memory():
         raise InputError(
-            f"This graph of {size:,} areas has a band of width {pattern.width:,} and would need about {needed / 1e9:.0f} GB. "
-            f"The limit is areas × width² = {MAX_BAND_WORK:.0e}, within the {free_memory() / 1e9:.0f} GB that are free. {remedy}"
+            f"This graph of {size:,} areas has a band of width {pattern.width:,} and would need about "
+            f"{needed / 1e9:.0f} GB. "
+            f"The limit is areas × width² = {MAX_BAND_WORK:.0e}, within the {free_memory() / 1e9:.0f} GB that "
+            f"are free. {remedy}"
         )
     values = np.array([sparse.csr_array(term)[pattern.rows, pattern.columns] for term in terms])
     return Space(Neighbours.of(weights), pattern, values)

@@ -194,14 +194,21 @@ class AreaPoisson(Model, tag="area.model"):
         sentences = [
             f"Each count of {self._formula.response} is Poisson"
             + (f", with mean {exposure} times a rate." if exposure else "."),
-            f"The log of the {'rate' if exposure else 'mean'} is linear in {', '.join(self._formula.columns) or 'a constant'}.",
+            f"The log of the {'rate' if exposure else 'mean'} is linear in "
+            f"{', '.join(self._formula.columns) or 'a constant'}.",
             {
                 "iid": "Each area adds its own normal effect, with deviation sd_area.",
-                "sar": "Each area adds an effect: rho_space times the average of its neighbours', plus noise of deviation sd_area.",
+                "sar": (
+                    "Each area adds an effect: rho_space times the average of its neighbours', plus noise of "
+                    "deviation sd_area."
+                ),
             }.get(structure.area or ""),
             {
                 "iid": "Each area and period adds its own normal effect, with deviation sd_time.",
-                "ar1": "Each area and period adds an effect: rho_time times the period before's, plus noise of deviation sd_time.",
+                "ar1": (
+                    "Each area and period adds an effect: rho_time times the period before's, plus noise of "
+                    "deviation sd_time."
+                ),
             }.get(structure.time or ""),
         ]
         return " ".join(filter(None, sentences))
@@ -210,7 +217,8 @@ class AreaPoisson(Model, tag="area.model"):
         if self._graph is None or self._own.panel.space is None or not len(self._graph.islands):
             return []
         return [
-            f"Areas without neighbours get an independent effect with deviation sd_area: {listing(self._graph.islands)}."
+            "Areas without neighbours get an independent effect with deviation sd_area: "
+            f"{listing(self._graph.islands)}."
         ]
 
     def _notes(self) -> list[str]:

@@ -133,7 +133,7 @@ def _profile_rho(panel: Panel, plain: Panel, counts: Array, start: Array) -> Sol
         best = jnp.argmin(attempts[1])
         return grid[best], jax.tree.map(lambda leaf: leaf[best], attempts)
 
-    found, gap = jax.tree.map(lambda leaf: leaf[-1], lax.scan(refine, jnp.zeros(()), 0.25 ** np.arange(6))[1])
+    found, gap = jax.tree.map(lambda leaf: leaf[-1], lax.scan(refine, jnp.zeros(()), 0.25 ** jnp.arange(6))[1])
     pinned = found.pinned.at[place].set((gap > 1e-9) | found.pinned[place - 1])
     status = jnp.where(found.status > BOUNDARY, found.status, jnp.where(jnp.any(pinned), BOUNDARY, CONVERGED))
     return found._replace(pinned=pinned, status=status)

@@ -28,7 +28,7 @@ Columns = str | Sequence[str] | None
 
 
 class ZeroInflatedGamma(Model, tag="gamma.model"):
-    """Amounts with many zeros, after Bugallo and others, "Pattern recognition and modelling of virulent wildfires in Spain".
+    """Amounts with zeros, after Bugallo et al., "Pattern recognition and modelling of virulent wildfires in Spain".
 
         logit P(amount = 0) = z·γ + zero.sd_group · u[group]
         amount | amount > 0 ~ Gamma(shape, mean μ),  log μ = x·β + sd_group · v[group]
@@ -147,7 +147,8 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
             if needed > free_memory():
                 raise InputError(
                     f"{len(part.cells.covariates):,} rows × {len(part.design.names)} coefficients would need about "
-                    f"{needed / 1e9:.0f} GB, and {free_memory() / 1e9:.0f} GB are free. Use fewer terms, or a larger machine."
+                    f"{needed / 1e9:.0f} GB, and {free_memory() / 1e9:.0f} GB are free. Use fewer terms, or a "
+                    "larger machine."
                 )
         if self._parts.zero.columns and self._parts.zero.count == self.n_observed:
             raise InputError(
@@ -166,7 +167,8 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
         return (
             f"Each value of {self._formulas.positive.response} is either 0 or a Gamma amount. The log odds of a 0 are "
             f"{terms(self._formulas.zero, self._parts.zero)}. The log of a positive amount's mean is "
-            f"{terms(self._formulas.positive, self._parts.positive)}. The smaller the shape, the more skewed the amounts."
+            f"{terms(self._formulas.positive, self._parts.positive)}. The smaller the shape, the more skewed "
+            "the amounts."
         )
 
     def _notes(self) -> list[str]:
@@ -179,7 +181,8 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
             "Rows dropped for a blank": len(self._arguments["data"]) - len(self._table),
         }
         return [
-            "The zero part (zero.*) models the chance of an extra zero, on the logit scale. The Gamma part has no zeros "
+            "The zero part (zero.*) models the chance of an extra zero, on the logit scale. The Gamma part "
+            "has no zeros "
             "of its own, so that chance is P(y = 0), called zero_probability. The other coefficients model log "
             "positive_mean, and the overall mean is (1 - zero_probability) × positive_mean.",
             note + "".join(f" {words}: {count}." for words, count in extras.items() if count),

@@ -57,10 +57,9 @@ class Tallies(NamedTuple):
 
 def tally(cells: Pair, zero: Array, log_amount: Array) -> Tallies:
     log_amount = jnp.where(zero, 0.0, log_amount)
-    sums = [
-        cells.positive.sum(values) for values in (1.0 - zero, jnp.where(zero, 0.0, jnp.exp(log_amount)), log_amount)
-    ]
-    return Tallies(*sums, cells.zero.sum(jnp.ones_like(log_amount)), cells.zero.sum(1.0 * zero))
+    amount = jnp.where(zero, 0.0, jnp.exp(log_amount))
+    positives, total, log_total = (cells.positive.sum(values) for values in (1.0 - zero, amount, log_amount))
+    return Tallies(positives, total, log_total, cells.zero.sum(jnp.ones_like(log_amount)), cells.zero.sum(1.0 * zero))
 
 
 class Part:

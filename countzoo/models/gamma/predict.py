@@ -1,7 +1,7 @@
 """Predictions of both parts at given parameters."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def zero_expectations(
         return terms(linear)
     effects, weights = binomials(theta, cells, tallies).rule(modes, NODES)
 
-    def add(total: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
+    def add(total: Array, node: Any) -> tuple[Array, None]:
         effect, weight, prior_point, prior_weight = node
         logit = linear + by_row(effect, jnp.sqrt(variance) * prior_point, rows)
         return total + by_row(weight, prior_weight, rows) * terms(logit), None

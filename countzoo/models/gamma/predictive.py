@@ -16,12 +16,12 @@ _VALUES_AT_ONCE = 2_000_000
 class Mixture(NamedTuple):
     """For each row: 0, or Gamma around exp(log_mean + effect) with the effect drawn from its posterior.
 
-    `count` and `scaled` are the row's group's evidence, as `fit.gamma_kernel` gives it, and 0 for a new group.
+    `shapes` and `scaled` are the row's group's evidence, as `fit.gamma_kernel` gives it, and 0 for a new group.
     """
 
     zero_probability: np.ndarray
     log_mean: np.ndarray
-    count: np.ndarray
+    shapes: np.ndarray
     scaled: np.ndarray
     variance: float
     shape: float
@@ -55,7 +55,7 @@ class Mixture(NamedTuple):
     def draws(self, n: int, generator: np.random.Generator) -> np.ndarray:
         """Draws[draw, row]. Rows are drawn apart, so they serve each row's own distribution, not sums over rows."""
         effects = np.zeros((n, len(self.log_mean)))
-        for rows, grid, weights in self._grids(self.count, self.scaled):
+        for rows, grid, weights in self._grids(self.shapes, self.scaled):
             for row, points, cumulative in zip(
                 range(rows.start, rows.stop), grid, weights.cumsum(axis=1), strict=False
             ):
@@ -65,7 +65,7 @@ class Mixture(NamedTuple):
 
     def _over_effects(self, function: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
         """`function(effects, weights, values)` for each row, computed once for rows that are alike."""
-        distinct, index = np.unique(np.c_[self.count, self.scaled, values], axis=0, return_inverse=True)
+        distinct, index = np.unique(np.c_[self.shapes, self.scaled, values], axis=0, return_inverse=True)
         parts = [function(grid, weights, distinct[rows, 2]) for rows, grid, weights in self._grids(*distinct.T[:2])]
         return np.concatenate(parts)[index]
 

@@ -76,7 +76,8 @@ class GammaFit(Fit["ZeroInflatedGamma"], tag="gamma.fit"):
     def predict(self, data: TableLike = None, kind: str | None = "ebp") -> pd.DataFrame:
         """The expected amount `mean`, and its components `zero_probability` and `positive_mean`.
 
-        `kind` is "ebp" (means given the data), "plugin" (the paper's, at the modal effects) or "synthetic" (no effects).
+        `kind` is "ebp" (means given the data), "plugin" (the paper's, at the modal effects) or "synthetic" (no
+        effects).
         """
         check_choice("kind", kind or "ebp", KINDS)
         table, rows = self.model._target(data)
@@ -124,7 +125,7 @@ class GammaFit(Fit["ZeroInflatedGamma"], tag="gamma.fit"):
         zero = np.where(amounts == 0, 1 / (1 + inverse_odds), odds / (1 + odds))
         others = mixture._replace(
             zero_probability=zero,
-            count=np.maximum(mixture.count - mixture.shape * (amounts > 0), 0),
+            shapes=np.maximum(mixture.shapes - mixture.shape * (amounts > 0), 0),
             scaled=np.maximum(mixture.scaled - mixture.shape * amounts * np.exp(-mixture.log_mean), 0),
         )
         shares = np.random.default_rng(seed).random(len(amounts)) * zero

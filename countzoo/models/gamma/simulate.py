@@ -19,12 +19,10 @@ from countzoo.models.gamma.predict import predict_rows
 def _linear(key: Array, theta: Array, cells: Cells, rows: Rows | None, groups: int) -> tuple[Array, Array | None]:
     """One part's linear predictor with fresh effects, for the observed rows and for `rows`."""
     beta, variance = cells.split(theta)
-    by_cell, by_row = cells.covariates @ beta, None if rows is None else rows.covariates @ beta
-    if cells.groups is not None:
-        effects = jnp.sqrt(variance) * jax.random.normal(key, (max(groups, cells.groups.count),))
-        by_cell += effects[cells.groups.index]
-        by_row = None if rows is None else by_row + effects[rows.group]
-    return by_cell[cells.of_row], by_row
+    fitted, index = (1, 0) if cells.groups is None else (cells.groups.count, cells.groups.index)
+    effects = jnp.sqrt(variance) * jax.random.normal(key, (max(groups, fitted),))
+    by_cell = cells.covariates @ beta + effects[index]
+    return by_cell[cells.of_row], None if rows is None else rows.covariates @ beta + effects[rows.group]
 
 
 def _draw(key: Array, theta: Pair, cells: Pair, rows: Pair, groups: tuple[int, int]) -> tuple[Array, Array, Pair]:
