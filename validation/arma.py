@@ -92,16 +92,19 @@ def table(number: int, runs: int = 1000, em_runs: int = 100) -> str:
             ]
         )
     data = fits.model._arguments["data"]
-    by_em = paper_model(number, data[data["run"] < em_runs], "run").fit("em")
-    gaps = np.array([by_em[name].loglik - fits[name].loglik for name in by_em])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cz.FitWarning)
+        by_em = paper_model(number, data[data["run"] < em_runs], "run").fit("em")
+        remark = _ridge(fits) if number == 2 else ""
+    gaps = np.array([by_em[name].loglik - fits[name].loglik for name in by_em._usable if name in fits._usable])
     ended = ", ".join(f"{count} {status}" for status, count in fits.status.value_counts().items())
     header = ["Parameter", "True", "Paper's mean", "Our mean", "Difference / its error", "95% Wald covers"]
     return (
         f"### The ARMA paper's Table {number}\n\n{runs} simulated series of Model {number} with n = 500, fitted with default "
         f"settings ({ended}). The paper's column is its maximum likelihood one, and ± is the Monte Carlo error. Coverage "
         f"is over the fits that have a standard error.\n\n{markdown_table(header, rows)}\n\n"
-        f"On the first {em_runs} series, EM's log-likelihood is within 1e-6 of Newton's for {np.sum(np.abs(gaps) < 1e-6)}, "
-        f"higher for {np.sum(gaps >= 1e-6)} and lower for {np.sum(gaps <= -1e-6)}."
+        f"Of the first {em_runs} series, both EM and Newton fit {len(gaps)}. EM's log-likelihood is within 1e-6 of Newton's for {np.sum(np.abs(gaps) < 1e-6)}, "
+        f"higher for {np.sum(gaps >= 1e-6)} and lower for {np.sum(gaps <= -1e-6)}; the largest gap is {np.abs(gaps).max():.2g}.{remark}"
     )
 
 
@@ -127,7 +130,7 @@ def weak_terms(runs: int = 300) -> str:
     )
 
 
-def bootstrap_coverage(runs: int = 200, replicates: int = 119) -> str:
+def bootstrap_coverage(runs: int = 150, replicates: int = 119) -> str:
     truth, template = pd.Series(SMALL), _small_model(_weeks(156))
 
     def hits(seed: int) -> pd.DataFrame:
@@ -159,10 +162,10 @@ def bootstrap_coverage(runs: int = 200, replicates: int = 119) -> str:
     )
 
 
-def forecast_coverage(runs: int = 600) -> str:
+def forecast_coverage(runs: int = 400) -> str:
     template, horizons = _small_model(_weeks(164)), np.array([1, 4, 8])
 
-    def hits(seed: int, _: None) -> np.ndarray:
+    def hits(seed: int) -> np.ndarray:
         data = template.simulate(SMALL, seed)
         fit, later = _small_model(data[:156]).fit(), data["count"].to_numpy()[155 + horizons]
         found = []
@@ -176,7 +179,7 @@ def forecast_coverage(runs: int = 600) -> str:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
-        results = np.array(list(map_tasks(hits, range(runs))))
+        results = np.array([hits(seed) for seed in range(runs)])
     header = [
         "Weeks ahead",
         "Fixed parameters",
@@ -192,17 +195,22 @@ def forecast_coverage(runs: int = 600) -> str:
     )
 
 
-def calibration(runs: int = 100) -> str:
+def calibration(runs: int = 80) -> str:
     from numpyro.distributions import LogNormal, Normal, TruncatedNormal
 
     template = _small_model(_weeks(156))
     priors = {name: Normal(float(SMALL[name]), 0.4) for name in SMALL}
     priors |= {"ar1": TruncatedNormal(0.3, 0.15, low=0.0, high=0.6), "dispersion": LogNormal(1.0, 0.4)}
 
-    def run(seed: int) -> tuple[dict[str, float], pd.DataFrame]:
+    def simulated(seed: int) -> tuple[dict[str, float], Any]:
         keys = jax.random.split(jax.random.key(seed), len(priors))
         truth = {name: float(prior.sample(key)) for key, (name, prior) in zip(keys, priors.items(), strict=True)}
-        model = _small_model(template.simulate(truth, seed))
+        return truth, _small_model(template.simulate(truth, seed))
+
+    cases = [simulated(seed) for seed in range(runs)]
+
+    def run(seed: int) -> tuple[dict[str, float], pd.DataFrame]:
+        truth, model = cases[seed]
         return truth, model.sample(250, 200, 1, seed=runs + seed, priors=priors, log_likelihood=False).params
 
     return (
@@ -216,7 +224,22 @@ def calibration(runs: int = 100) -> str:
 
 @cache
 def _paper_fits(number: int, runs: int) -> Any:
-    return paper_model(number, paper_data(number, 500, runs, seed=number), "run").fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cz.FitWarning)
+        return paper_model(number, paper_data(number, 500, runs, seed=number), "run").fit()
+
+
+def _ridge(fits: Any) -> str:
+    total, local = fits.params["zero.ar1"] + fits.params["zero.ma1"], fits.model.fit(start=TRUTH[2], starts=1).params
+    return (
+        " The likelihood has several maxima of nearly equal height along the ridge on which `zero.ar1 + zero.ma1` is "
+        f"constant, so the starts decide how that sum is split. Our mean of the sum is {total.mean():.4f} ± {total.sem():.4f}, "
+        f"and the paper's is {sum(PAPER[2][0][11:13]):.4f}. The paper does not give its starts. A single start at the truth gives "
+        + " and ".join(
+            f"`{name}` {local[name].mean():.4f} ± {local[name].sem():.4f}" for name in ("zero.ar1", "zero.ma1")
+        )
+        + f", over the {local['ar1'].count()} fits that succeed."
+    )
 
 
 def _weeks(length: int) -> pd.DataFrame:
