@@ -14,7 +14,7 @@ from countzoo.likelihoods.pure.polya_gamma import polya_gamma_draw, polya_gamma_
 class PolyaGamma(Distribution):
     """PG(`concentration`, `tilt`), for any positive real concentration.
 
-    Draws take 12 terms of the defining sum of gamma variables and an inverse Gaussian for the rest, so
+    Draws take six terms of the defining sum of gamma variables and an inverse Gaussian for the rest, so
     their mean and variance are exact and every call ends. They are NaN where an argument is not finite.
     """
 

@@ -132,7 +132,7 @@ def r_squared(posterior: SynthesisPosterior) -> Figure:
         ax.set_title("Each pair" if paired else "Each agent on the others", fontsize=10)
         if ax.lines:
             ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, fontsize=8)
-    axes[0].set(ylabel="R²", ylim=(0, None))
+    axes[0].set(ylabel="R²", ylim=(-0.02, 1))
     return figure
 
 

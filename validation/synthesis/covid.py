@@ -52,7 +52,7 @@ def japan() -> str | None:
     agents = five.agent_forecasts()
     four = cz.Synthesis(path, agents=agents[agents["agent"] != "trend"], **JAPAN)
     main, trend = four.backtest(*JAPAN_TEST, seed=1), five.backtest(*JAPAN_TEST, seed=1)
-    short = four.backtest(*JAPAN_TEST, seed=2, compare=_OTHERS, chains=1, draws=25, warmup=40, thin=2)
+    short = four.backtest(*JAPAN_TEST, seed=2, compare=_OTHERS, chains=1, draws=15, warmup=25, thin=2)
     own, again = _rows(main, _TABLE_1), _rows(short, _TABLE_1)
     rows = [
         own[0],
@@ -63,7 +63,7 @@ def japan() -> str | None:
 
 Weekly inpatients in 47 prefectures, synthesised from 2021-04-21 and forecast one week ahead from 2022-04-06 to
 2022-11-23 (1,598 forecasts). The data lack the paper's first 12 weeks. The first two rows use `backtest`'s defaults.
-The other syntheses use one chain of 25 draws per window, and the third row shows how little that changes MBPS3. The
+The other syntheses use one chain of 15 draws per window, and the third row shows how little that changes MBPS3. The
 default priors were chosen on backtests that end on 2022-03-30. Coverage is of 95% intervals; its error is the standard
 error over weeks, which ignores their autocorrelation.
 
@@ -99,14 +99,14 @@ def korea() -> str | None:
     data, rows, clusters = pd.read_csv(path), [], []
     for horizon, paper in _TABLE_2.items():
         model = cz.Synthesis(data, horizon=horizon, **_KOREA)
-        backtest = model.backtest("2021-08-01", seed=1, compare=_OTHERS, chains=1, draws=12, warmup=20, thin=2)
+        backtest = model.backtest("2021-08-01", seed=1, compare=_OTHERS, chains=1, draws=8, warmup=10, thin=2)
         rows += [[horizon, *row] for row in _rows(backtest, paper)]
         clusters.append(f"{backtest.cluster_counts().mean():.1f}")
     return f"""### Korea: the paper's Table 2
 
 Daily isolated cases in 17 regions, synthesised from 2020-11-01 with a discount of 0.99, and forecast from 2021-08-01
 to 2021-11-30 (2,074 forecasts per horizon). The series are rebuilt from public totals and were not compared with the
-paper's. Each window has one chain of 12 draws, two sweeps apart, which continues that of the window before. The error
+paper's. Each window has one chain of 8 draws, two sweeps apart, which continues that of the window before. The error
 of the coverage is the standard error over days, which ignores their autocorrelation.
 
 {markdown_table(["Days", *_HEADER], rows)}

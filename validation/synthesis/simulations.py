@@ -117,9 +117,9 @@ def calibration() -> str:
         table = calibrate(partial(_calibration_run, options=options, hits=hits), runs)
         parts.append(f"With {title}, 95% intervals for the next counts cover {share(hits)}.\n\n{table}")
     return (
-        f"### Simulation-based calibration\n\n{runs} data sets from each generative prior of MBPS3: 10 series of 16 periods, "
-        "4 agents, counts near 10 and `concentration=0.1`. Each has one chain of 50 draws, 4 sweeps apart.\n\n"
-        + "\n\n".join(parts)
+        f"### Simulation-based calibration\n\n{runs} data sets from each generative prior of MBPS3: 10 series "
+        "of 16 periods, 4 agents, counts near 10 and `concentration=0.1`. Each has one chain of 50 draws, 4 sweeps "
+        "apart.\n\n" + "\n\n".join(parts)
     )
 
 

@@ -34,7 +34,7 @@ def polya_gamma_moments(shape: ArrayLike, tilt: ArrayLike) -> tuple[Array, Array
     return shape * mean, shape * variance
 
 
-def polya_gamma_draw(key: Array, shape: Array, tilt: Array, terms: int = 12, noise: Any = None) -> Array:
+def polya_gamma_draw(key: Array, shape: Array, tilt: Array, terms: int = 6, noise: Any = None) -> Array:
     """Draws with the exact mean and variance; NaN unless the shape is positive and both are finite.
 
     The first `terms` of the sum are drawn. The rest is one inverse Gaussian with the rest's mean and
