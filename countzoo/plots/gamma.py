@@ -22,10 +22,10 @@ def maps(result: Any, geometry: Any, area: str | None = None) -> Figure:
     area = area or next(iter(model_of(result)._table.keys), None)
     if area is None or area not in frame:
         raise InputError(f"A map needs the areas among the group columns, and {area!r} is not. Add it to group.")
-    averages, shapes = frame.groupby(area)[["mean", "zero_probability"]].mean(), read_shapes(geometry, area)
+    averages, shapes = frame.groupby(area)[["mean", "p_zero"]].mean(), read_shapes(geometry, area)
     figure, (left, right) = canvas(1, 2, size=(9, 3.8))
     choropleth(left, shapes, averages.index, averages["mean"], f"Expected {_response(result)}")
-    choropleth(right, shapes, averages.index, averages["zero_probability"], "Chance of a zero", colours="cividis")
+    choropleth(right, shapes, averages.index, averages["p_zero"], "Chance of a zero", colours="cividis")
     return figure
 
 
@@ -40,7 +40,7 @@ def over_time(result: Any, time: str | None = None) -> Figure:
     numeric = frame.index.dtype.kind in "iufM"
     places = frame.index if numeric else np.arange(len(frame))
     figure, axes = canvas(2, 1, size=(8, 5))
-    panels = (("amount", "mean", f"Average {_response(result)}"), ("zero", "zero_probability", "Share of zeros"))
+    panels = (("amount", "mean", f"Average {_response(result)}"), ("zero", "p_zero", "Share of zeros"))
     for panel, (observed, expected, label) in zip(axes, panels, strict=True):
         panel.plot(places, frame[observed], "o", color=ORANGE, label="Observed")
         panel.plot(places, frame[expected], color=BLUE, label="Expected")
@@ -60,7 +60,7 @@ def calibration(result: Any) -> Figure:
     frame = _beside_data(result)
     figure, (left, right) = canvas(1, 2, size=(8, 3.6))
     for panel, rows, expected, observed in (
-        (left, frame, "zero_probability", "zero"),
+        (left, frame, "p_zero", "zero"),
         (right, frame[frame["amount"] > 0], "positive_mean", "amount"),
     ):
         bins = rows.groupby((rows[expected].rank(pct=True) * 9.999).astype(int)).mean()
@@ -107,5 +107,5 @@ def _response(result: Any) -> str:
 
 def _beside_data(result: Any) -> pd.DataFrame:
     model = model_of(result)
-    frame = result.predict()[["mean", "zero_probability", "positive_mean"]]
+    frame = result.predict()[["mean", "p_zero", "positive_mean"]]
     return frame.assign(amount=model._amounts, zero=model._amounts == 0)[model._observed].reset_index(drop=True)

@@ -114,7 +114,7 @@ def test_predictors_and_predictive_distribution_equal_their_integrals(fit):
         chance, mean = components(fit.params, x)
         expected = [zero @ chance, positive @ mean, (1 - zero @ chance) * (positive @ mean)]
         np.testing.assert_allclose(
-            best.loc[number, ["zero_probability", "positive_mean", "mean"]].astype(float), expected, rtol=1e-6
+            best.loc[number, ["p_zero", "positive_mean", "mean"]].astype(float), expected, rtol=1e-6
         )
         assert plugin["mean"][number] == pytest.approx((1 - chance[zero.argmax()]) * mean[positive.argmax()], rel=0.006)
         tails = (
@@ -155,7 +155,7 @@ def test_bootstrap_errors(fit):
     for _, rows in DATA.groupby("site"):
         weights, chance = on_grid(fit.params, rows)[1], components(fit.params, rows[["x"]].to_numpy())[0]
         variances += list(chance**2 @ weights / weights.sum() - (chance @ weights / weights.sum()) ** 2)
-    assert 1 < predicted["zero_probability_mse"].mean() / np.mean(variances) < 1.25
+    assert 1 < predicted["p_zero_mse"].mean() / np.mean(variances) < 1.25
 
 
 @given(st.integers(-8, 8), st.integers(0, 1000))

@@ -183,8 +183,8 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
         return [
             "The zero part (zero.*) models the chance of an extra zero, on the logit scale. The Gamma part "
             "has no zeros "
-            "of its own, so that chance is P(y = 0), called zero_probability. The other coefficients model log "
-            "positive_mean, and the overall mean is (1 - zero_probability) × positive_mean.",
+            "of its own, so that chance is P(y = 0), called p_zero. The other coefficients model log "
+            "positive_mean, and the overall mean is (1 - p_zero) × positive_mean.",
             note + "".join(f" {words}: {count}." for words, count in extras.items() if count),
         ]
 

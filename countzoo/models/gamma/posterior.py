@@ -32,7 +32,7 @@ class GammaPosterior(Posterior["ZeroInflatedGamma"], tag="gamma.posterior"):
         """The expected amount's posterior mean, deviation and interval, and the means of its components."""
 
         def summarised(keys: pd.DataFrame, chance: np.ndarray, mean: np.ndarray) -> pd.DataFrame:
-            parts = {"zero_probability": 1 - chance.mean(axis=0), "positive_mean": mean.mean(axis=0)}
+            parts = {"p_zero": 1 - chance.mean(axis=0), "positive_mean": mean.mean(axis=0)}
             return summarise_draws(keys, chance * mean, level).assign(**parts)
 
         return pd.concat(self._by_blocks(data, summarised))

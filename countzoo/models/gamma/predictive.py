@@ -19,7 +19,7 @@ class Mixture(NamedTuple):
     `shapes` and `scaled` are the row's group's evidence, as `fit.gamma_kernel` gives it, and 0 for a new group.
     """
 
-    zero_probability: np.ndarray
+    p_zero: np.ndarray
     log_mean: np.ndarray
     shapes: np.ndarray
     scaled: np.ndarray
@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
                 weights * special.gammaincc(self.shape, self.shape * relative[:, None] * np.exp(-effects)), axis=1
             )
 
-        return (1 - self.zero_probability) * self._over_effects(tail, threshold * np.exp(-self.log_mean)).clip(0, 1)
+        return (1 - self.p_zero) * self._over_effects(tail, threshold * np.exp(-self.log_mean)).clip(0, 1)
 
     def quantile(self, share: float | np.ndarray) -> np.ndarray:
         from scipy.optimize.elementwise import find_root
@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
             found = find_root(excess, bracket, args=(np.arange(len(within)),), tolerances={"xatol": 1e-8})
             return np.where(alone > -690, np.exp(found.x), 0.0) / self.shape
 
-        within = np.maximum((share - self.zero_probability) / (1 - self.zero_probability), 0.0)
+        within = np.maximum((share - self.p_zero) / (1 - self.p_zero), 0.0)
         return np.exp(self.log_mean) * self._over_effects(solve, within)
 
     def draws(self, n: int, generator: np.random.Generator) -> np.ndarray:
@@ -61,7 +61,7 @@ class Mixture(NamedTuple):
             ):
                 effects[:, row] = points[np.searchsorted(cumulative[:-1], generator.random(n))]
         amounts = np.exp(self.log_mean + effects) * generator.gamma(self.shape, 1 / self.shape, effects.shape)
-        return np.where(generator.random(effects.shape) < self.zero_probability, 0.0, amounts)
+        return np.where(generator.random(effects.shape) < self.p_zero, 0.0, amounts)
 
     def _over_effects(self, function: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
         """`function(effects, weights, values)` for each row, computed once for rows that are alike."""

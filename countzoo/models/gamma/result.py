@@ -49,7 +49,7 @@ class GammaBootstrap(Bootstrap["GammaFit"], tag="gamma.bootstrap"):
         )
 
     def _with_errors(self, predictions: pd.DataFrame, tally: Tally, level: float) -> pd.DataFrame:
-        parts = {f"{name}_mse": tally.mean(name) for name in ("zero_probability", "positive_mean")}
+        parts = {f"{name}_mse": tally.mean(name) for name in ("p_zero", "positive_mean")}
         return super()._with_errors(predictions, tally, level).assign(**parts)
 
 
@@ -74,7 +74,7 @@ class GammaFit(Fit["ZeroInflatedGamma"], tag="gamma.fit"):
 
     @float64
     def predict(self, data: TableLike = None, kind: str | None = "ebp") -> pd.DataFrame:
-        """The expected amount `mean`, and its components `zero_probability` and `positive_mean`.
+        """The expected amount `mean`, and its components `p_zero` and `positive_mean`.
 
         `kind` is "ebp" (means given the data), "plugin" (the paper's, at the modal effects) or "synthetic" (no
         effects).
@@ -86,7 +86,7 @@ class GammaFit(Fit["ZeroInflatedGamma"], tag="gamma.fit"):
         )
         if not np.isfinite(mean).all():
             warn(f"The prediction overflows in {table.rows(~np.isfinite(mean))}. Check those covariates.")
-        return table.key_frame().assign(mean=chance * mean, zero_probability=1 - chance, positive_mean=mean)
+        return table.key_frame().assign(mean=chance * mean, p_zero=1 - chance, positive_mean=mean)
 
     @float64
     def effects(self) -> pd.DataFrame:
@@ -124,7 +124,7 @@ class GammaFit(Fit["ZeroInflatedGamma"], tag="gamma.fit"):
         # Leaving a row out divides the posterior by that row's likelihood.
         zero = np.where(amounts == 0, 1 / (1 + inverse_odds), odds / (1 + odds))
         others = mixture._replace(
-            zero_probability=zero,
+            p_zero=zero,
             shapes=np.maximum(mixture.shapes - mixture.shape * (amounts > 0), 0),
             scaled=np.maximum(mixture.scaled - mixture.shape * amounts * np.exp(-mixture.log_mean), 0),
         )

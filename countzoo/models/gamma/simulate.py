@@ -65,7 +65,7 @@ def gamma_replicate(key: Array, setup: Setup) -> Replicate:
     chance, mean = predict_rows(theta, setup.cells, tallies, setup.rows, setup.kind)
     true_chance, true_mean = jax.nn.sigmoid(-truth.zero), jnp.exp(truth.positive)
     replicate = scored(jnp.concatenate(theta)[setup.order], status, chance * mean, true_chance * true_mean)
-    parts = {"zero_probability": (chance - true_chance) ** 2, "positive_mean": (mean - true_mean) ** 2}
+    parts = {"p_zero": (chance - true_chance) ** 2, "positive_mean": (mean - true_mean) ** 2}
     return replicate._replace(
         averaged={**replicate.averaged, **parts}, ranked={**replicate.ranked, "log_prediction": jnp.log(chance * mean)}
     )
