@@ -17,6 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from countzoo.inference.lapack import one_at_a_time
+
+_Pair = tuple[Array, Array]
+_solve, _cholesky = one_at_a_time(jnp.linalg.solve), one_at_a_time(jnp.linalg.cholesky)
+
 
 class Conjugate(NamedTuple):
     """The precision φ is Gamma(dof / 2, squares / 2); given φ, coefficients are Normal(0, 1 / (φ ridge)).
@@ -147,11 +152,11 @@ def random_walk_path(normals: Array, terms: Array, start_sd: Array, step_sd: Arr
 
     def back(later: Array, period: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         mean, covariance, normal = period
-        gain = jnp.linalg.solve(covariance + steps, covariance).T
-        value = mean + gain @ (later - mean) + jnp.linalg.cholesky(gain @ steps) @ normal
+        gain = _solve(covariance + steps, covariance).T
+        value = mean + gain @ (later - mean) + _cholesky(gain @ steps) @ normal
         return value, value
 
-    last = means[-1] + jnp.linalg.cholesky(covariances[-1]) @ normals[:, -1]
+    last = means[-1] + _cholesky(covariances[-1]) @ normals[:, -1]
     earlier = lax.scan(back, last, (means[:-1], covariances[:-1], normals.T[:-1]), reverse=True)[1]
     return jnp.concatenate([earlier, last[None]]).T
 
@@ -159,11 +164,11 @@ def random_walk_path(normals: Array, terms: Array, start_sd: Array, step_sd: Arr
 def random_walk_filter(matrices: Array, start_sd: Array, step_sd: Array, first: ArrayLike) -> tuple[Array, Array]:
     """Filtered means and covariances, from each period's cross-products of (regressors, response)."""
 
-    def step(state: tuple[Array, Array], period: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+    def step(state: _Pair, period: _Pair) -> tuple[_Pair, _Pair]:
         (mean, covariance), (time, matrix) = state, period
         ahead = jnp.where(time <= first, jnp.diag(start_sd**2), covariance + jnp.diag(step_sd**2))
         information = matrix[:-1, :-1]
-        covariance = jnp.linalg.solve(jnp.eye(len(mean)) + ahead @ information, ahead)
+        covariance = _solve(jnp.eye(len(mean)) + ahead @ information, ahead)
         state = mean + covariance @ (matrix[:-1, -1] - information @ mean), (covariance + covariance.T) / 2
         return state, state
 

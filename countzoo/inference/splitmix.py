@@ -38,9 +38,9 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (_sequence(key, shape) >> np.uint64(64 - width)).astype(f"uint{width}")
 
 
-def _fold_in(key: Array, number: Array) -> Array:
+def _fold_in(key: Array, number: Array | int) -> Array:
     # Backwards along the sequence, where `split` does not go.
-    return _halves(_mix(_joined(key) - _GOLDEN * number.astype(jnp.uint64)))
+    return _halves(_mix(_joined(key) - _GOLDEN * jnp.asarray(number).astype(jnp.uint64)))
 
 
 _IMPLEMENTATION = define_prng_impl(

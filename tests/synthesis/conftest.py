@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import pytest
 
 import countzoo as cz
@@ -14,7 +13,7 @@ BRIEF = {"draws": 8, "warmup": 5, "chains": 1, "thin": 1, "seed": 1}
 
 def briefly(model, **options):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "R-hat|Under 100", cz.FitWarning)
+        warnings.filterwarnings("ignore", "R-hat|The effective", cz.FitWarning)
         return model.sample(**BRIEF | options)
 
 
@@ -52,11 +51,3 @@ def posterior(build):
 @pytest.fixture(scope="session")
 def backtest(build):
     return build().backtest("2024-05-06", **BRIEF | {"draws": 15})
-
-
-@pytest.fixture
-def unoptimised():
-    """Quicker compilation, for kernels that a test runs only a few times."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)

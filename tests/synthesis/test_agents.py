@@ -132,7 +132,6 @@ def test_the_last_value_stands_in_when_every_agent_fails(build, data, agents):
     assert first["mean"] == pytest.approx(np.log(data["inpatients"][20] + 0.5))
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_count_arma_model_is_refitted_at_each_origin(data):
     table = data[data["region"].isin(["City A", "Rural A"])]
 

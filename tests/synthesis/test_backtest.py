@@ -60,6 +60,14 @@ def test_growing_windows_share_one_compilation(backtest, build):
     assert len(long.cluster_counts()) == 30 and gibbs.advance._cache_size() == compiled
 
 
+def test_a_checkpoint_resumes_a_backtest(build, tmp_path):
+    first = build().backtest("2024-06-24", **BRIEF, checkpoint=tmp_path / "run.npz")
+    again = build().backtest("2024-06-24", **BRIEF | {"seed": None}, checkpoint=tmp_path / "run.npz")
+    pd.testing.assert_frame_equal(again.details(), first.details())
+    with pytest.raises(cz.InputError, match="other data, settings"):
+        build(discount=0.9).backtest("2024-06-24", **BRIEF, checkpoint=tmp_path / "run.npz")
+
+
 def test_a_blank_count_is_forecast_but_not_scored(build, data):
     table = data.assign(inpatients=data["inpatients"].mask(data.index == 77))
     backtest = build(table).backtest("2024-06-24", **BRIEF)

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 from countzoo.inference import ffbs
 
-pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
+pytestmark = pytest.mark.usefixtures("x64")
 SIZE, LENGTH, DISCOUNT = 2, 4, 0.8
 RNG = np.random.default_rng(0)
 X, Y, W = RNG.normal(size=(LENGTH, 3, SIZE)), RNG.normal(size=(LENGTH, 3)), RNG.uniform(0.5, 2, (LENGTH, 3))

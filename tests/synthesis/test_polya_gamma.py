@@ -28,6 +28,7 @@ def assert_moments(draws, b, z):
     assert abs(draws.var() - variance) < 4 * np.sqrt((fourth + 2 * variance**2) / draws.size)
 
 
+@pytest.mark.optimised
 def test_a_million_draws_of_a_fractional_shape():
     assert (cumulant(1, 2.5, 0), cumulant(2, 2.5, 0)) == pytest.approx((0.625, 0.10417), abs=1e-5)
     assert_moments(np.concatenate([draw(np.uint32([0, part]), 2.5, 0.0) for part in range(40)]), 2.5, 0.0)
@@ -36,12 +37,14 @@ def test_a_million_draws_of_a_fractional_shape():
 @pytest.mark.parametrize(
     ("b", "z"), [(0.02, 1.0), (0.999, 0.099), (1.001, 0.101), (1.0, 50.0), (1.0, -50.0), (1.0, 700.0), (1e6, -3.0)]
 )
+@pytest.mark.optimised
 def test_mean_and_variance_on_both_sides_of_every_switch(b, z):
     assert moments(b, z) == pytest.approx((cumulant(1, b, z), cumulant(2, b, z)), rel=1e-7)
     assert_moments(np.asarray(draw(KEY, b, z)), b, z)
 
 
 @pytest.mark.parametrize(("b", "z"), [(0.5, 0.0), (1.0, 30.0), (2.5, 2.0), (1000.0, 5.0)])
+@pytest.mark.optimised
 def test_the_density_integrates_to_one_and_describes_the_draws(b, z):
     draws = np.asarray(draw(KEY, b, z))
     grid = np.geomspace(draws.min() / 1.5, draws.max() * 1.5, 3000)
@@ -59,7 +62,6 @@ def test_the_density_agrees_with_the_alternating_series():
     np.testing.assert_allclose(log_prob(x, b, z), np.log(series), atol=1e-7)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_gradients_are_those_of_the_density():
     point = np.array([0.6, 2.5, 1.5])
     slopes = jax.jit(jax.grad(lambda point: log_prob(*point)))(point)
@@ -68,7 +70,6 @@ def test_gradients_are_those_of_the_density():
     np.testing.assert_allclose(slopes, (values[:3] - values[3:6]) / 2e-5, atol=1e-6)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_every_call_ends_under_vmap_in_single_precision():
     with jax.enable_x64(False):
         tilts = np.float32([50, -50, 700, np.nan, np.inf])
@@ -78,6 +79,7 @@ def test_every_call_ends_under_vmap_in_single_precision():
     assert (draws[:3] > 0).all() and np.isnan(draws[3:]).all()
 
 
+@pytest.mark.optimised
 def test_the_samplers_short_sum_has_the_right_skewness():
     short = jax.jit(lambda key: polya_gamma_draw(splitmix_key(key), jnp.full(40 * N, 20.0), -3.0, 1, jnp.float32))
     draws = np.asarray(short(KEY))

@@ -98,7 +98,6 @@ def test_a_series_of_zeros_and_one_that_starts_late(data):
     assert np.isfinite(forecast[["mean", "upper"]]).all(axis=None) and forecast.loc["Rural A", "upper"] <= 2
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_bootstrap_centres_on_the_fit(fit, tmp_path):
     boot = fit.bootstrap(5, seed=1)
     assert (boot.status == "converged").all()

@@ -40,7 +40,8 @@ def test_gibbs_agrees_with_nuts():
 @pytest.mark.parametrize("level", [10, 5000])
 @pytest.mark.parametrize(("variant", "noise_sd"), [("mbps3", 0.1), ("mbps1", 0.0)])
 def test_planted_clusters_are_found(variant, noise_sd, level, init):
-    *problem, labels = planted(0, level, 10, 64, noise_sd)
+    # With three series to a cluster and counts near 10, the agents must differ well for the posterior to be sure.
+    *problem, labels = planted(0, level, 10, 64, noise_sd, error=0.6)
     posterior = briefly(model_of(*problem, variant=variant), init=init, draws=15, warmup=15, thin=2)
     assert adjusted_rand_score(labels, posterior.clusters()) >= 0.9
     assert posterior.idata.sample_stats["accepted_weights"].mean() > 0.7
@@ -59,7 +60,6 @@ def test_large_counts_have_poisson_variance():
     assert log_mean.mean() == pytest.approx(np.log(counts.mean()), abs=2e-4)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_the_other_variants_and_the_regression_mixture_forecast(build):
     backtest = build(covariate="log_cases").backtest(
         "2024-06-17", compare=["bps", "mbps1", "mbps2", "fmpr"], draws=8, warmup=10, chains=1, thin=1, seed=1
@@ -70,7 +70,6 @@ def test_the_other_variants_and_the_regression_mixture_forecast(build):
     assert (scores["cape"].iloc[:5] < scores.loc["sihr", "cape"] / 3).all()
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_mbps2_gives_a_cluster_one_mean(build):
     posterior = briefly(build(variant="mbps2"), init="one", warmup=1)
     labels, means = (posterior.idata.posterior[name].to_numpy()[0, 0] for name in ("cluster", "forecast_mean"))
@@ -99,7 +98,7 @@ def test_priors_are_replaced_by_name(build):
 
 
 def test_short_chains_warn(build):
-    with pytest.warns(cz.FitWarning, match="Under 100 effective draws"):
+    with pytest.warns(cz.FitWarning, match="effective sample size is below 100"):
         build().sample(10, 5, 1, thin=1, seed=1)
 
 

@@ -27,21 +27,23 @@ def model_of(counts: np.ndarray, means: np.ndarray, variances: np.ndarray, **opt
 
 
 def agent_moments(
-    rng: np.random.Generator, level: float, agents: int, size: int, length: int
+    rng: np.random.Generator, level: float, agents: int, size: int, length: int, error: float = 0.35
 ) -> tuple[np.ndarray, np.ndarray]:
     """Agents that follow one wave, each with its own errors."""
     wave = 0.5 * np.sin(np.arange(length) / 5 + rng.uniform(0, 6, (size, 1)))
-    means = np.log(level) + wave + rng.normal(0, 0.35, (agents, size, length))
+    means = np.log(level) + wave + rng.normal(0, error, (agents, size, length))
     return means, rng.uniform(0.005, 0.02, means.shape)
 
 
-def planted(seed: int, level: float, size: int, length: int, noise_sd: float) -> tuple[np.ndarray, ...]:
+def planted(
+    seed: int, level: float, size: int, length: int, noise_sd: float, error: float = 0.35
+) -> tuple[np.ndarray, ...]:
     """Counts, four agents' moments, and labels. Each of three clusters gives 0.7 to one agent and 0.1 to the rest.
 
     The last period's counts are blank.
     """
     rng, labels = np.random.default_rng(seed), np.arange(size) % 3
-    means, variances = agent_moments(rng, level, 4, size, length + 1)
+    means, variances = agent_moments(rng, level, 4, size, length + 1, error)
     weights = (0.1 + 0.6 * np.eye(4)[:, labels])[..., None]
     log_mean = np.sum(weights * rng.normal(means, np.sqrt(variances)), axis=0) + rng.normal(
         0, noise_sd, means.shape[1:]

@@ -31,7 +31,7 @@ def polya_gamma_moments(shape: ArrayLike, tilt: ArrayLike) -> tuple[Array, Array
         1 / 24 - square * (1 / 120 - square * (17 / 13440 - square * 31 / 181440)),
         (tanh - 2 * z * decay / (1 + decay) ** 2) / (2 * z**3),
     )
-    return shape * mean, shape * variance
+    return mean * shape, variance * shape
 
 
 def polya_gamma_draw(key: Array, shape: Array, tilt: Array, terms: int = 6, noise: Any = None) -> Array:

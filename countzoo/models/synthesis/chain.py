@@ -58,11 +58,13 @@ class Kernel:
         advance = partial(gibbs.advance, clustered=self.clustered)
         unset = Regression(state.factors, state.log_mean, state.log_mean, window.prior.noisy)
         if not self.clustered or window.prior.step_sd is not None:
-            return advance(key[0], state, unset, state.labels, window, np.int32([0, 2 * self.thin]))[0]
-        state, regression = advance(key[0], state, unset, state.labels, window, np.int32([0, 2 * self.thin - 1]))
+            return advance(key[0], state, unset, state.labels, window, np.array([0, 2 * self.thin], np.int32))[0]
+        state, regression = advance(
+            key[0], state, unset, state.labels, window, np.array([0, 2 * self.thin - 1], np.int32)
+        )
         moves = np.int32(self.thin * min(1 + len(state.labels) // _SERIES_PER_MOVE, _MOST_MOVES_PER_SWEEP))
         labels = partition.regroup(key[1], state.labels, regression, window.prior, moves, clusters=self.clusters)
-        return advance(key[2], state, regression, labels, window, np.int32([1, 2]))[0]
+        return advance(key[2], state, regression, labels, window, np.array([1, 2], np.int32))[0]
 
 
 def _rough(window: Window) -> Regression:

@@ -8,7 +8,11 @@ import pandas as pd
 
 def co_clustering(labels: np.ndarray) -> np.ndarray:
     """The share of draws[draw, series] in which each pair of series is together."""
-    return sum((members := (labels == label) * 1.0).T @ members for label in np.unique(labels)) / len(labels)
+    together = np.zeros((labels.shape[1],) * 2)
+    for label in np.unique(labels):
+        members = (labels == label) * 1.0
+        together += members.T @ members
+    return together / len(labels)
 
 
 def representative(labels: np.ndarray) -> np.ndarray:

@@ -9,11 +9,13 @@ from jax import Array, lax
 
 from countzoo.inference import ffbs
 from countzoo.inference.bootstrap import Replicate, scored
+from countzoo.inference.lapack import one_at_a_time
 from countzoo.inference.splitmix import splitmix_key
 from countzoo.inference.status import CONVERGED, NON_FINITE, STEP_LIMIT
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.synthesis.window import (
     Regression,
+    Values,
     Window,
     by_cluster,
     cluster_sizes,
@@ -29,9 +31,9 @@ _RELABEL_FROM, _RELABEL_UNTIL = 5, 30
 
 
 class Estimate(NamedTuple):
-    labels: Array
-    weights: Array
-    noise_variance: Array
+    labels: Values
+    weights: Values
+    noise_variance: Values
 
 
 class Outcome(NamedTuple):
@@ -50,11 +52,11 @@ class Outcome(NamedTuple):
 class Rows(NamedTuple):
     """The cells that a bootstrap scores, with their agents' moments. Those not `known` have no prediction."""
 
-    series: Array
-    periods: Array
-    known: Array
-    means: Array
-    variances: Array
+    series: Values
+    periods: Values
+    known: Values
+    means: Values
+    variances: Values
 
 
 class _Progress(NamedTuple):
@@ -154,7 +156,8 @@ def _sampling_variances(end: _Progress, window: Window) -> tuple[Array, Array]:
     latest = jnp.where(prior.noisy, noise_variance[:, -1], 1.0)
     if prior.step_sd is None:
         sums = ffbs.discounted(terms, prior.discount) * latest[:, None]
-        covariance = jnp.linalg.inv(latest_information(sums, prior.conjugate(prior.noisy))) * latest[:, None, None]
+        information = latest_information(sums, prior.conjugate(prior.noisy)) / latest[:, None, None]
+        covariance = jax.vmap(one_at_a_time(jnp.linalg.inv))(information)
     else:
         filtering = jax.vmap(ffbs.random_walk_filter, (0, None, None, None))
         covariance = filtering(ffbs.unpack(terms).transpose(2, 3, 0, 1), prior.sd, prior.step_sd, window.first)[1][

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
+from countzoo.inference.lapack import one_at_a_time
 from countzoo.inference.splitmix import splitmix_key
-from countzoo.models.synthesis.window import choose, draw_log_shares, normals, uniforms
+from countzoo.models.synthesis.window import Values, choose, draw_log_shares, normals, uniforms
 
 _PRIOR_VARIANCE = 100.0
 WARMUP, DRAWS = 20, 80
@@ -20,10 +21,10 @@ WARMUP, DRAWS = 20, 80
 class Data(NamedTuple):
     """`design[column, series, period]` and the counts are 0 where not `observed`."""
 
-    design: Array
-    counts: Array
-    observed: Array
-    concentration: Array
+    design: Values
+    counts: Values
+    observed: Values
+    concentration: Values
 
 
 class _Local(NamedTuple):
@@ -32,6 +33,15 @@ class _Local(NamedTuple):
     value: Array
     centre: Array
     root: Array
+    inverse: Array
+
+
+@jax.vmap
+@one_at_a_time
+def _factors(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor and its inverse."""
+    root = jnp.linalg.cholesky(matrix)
+    return root, solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
 @partial(jax.jit, static_argnames="clusters")
@@ -55,8 +65,8 @@ def sample(key: Array, labels: Array, data: Data, *, clusters: int) -> tuple[Arr
         value = total(jnp.sum(data.counts * predictor - mean, axis=1)) - jnp.sum(coefficients**2, axis=1) / (
             2 * _PRIOR_VARIANCE
         )
-        root = jnp.linalg.cholesky(information)
-        return _Local(value, cho_solve((root, True), side[..., None])[..., 0], root)
+        root, inverse = _factors(information)
+        return _Local(value, jnp.einsum("kca,kcb,kb->ka", inverse, inverse, side), root, inverse)
 
     def log_proposal(source: _Local, coefficients: Array) -> Array:
         standard = jnp.einsum("kab,ka->kb", source.root, coefficients - source.centre)
@@ -69,8 +79,7 @@ def sample(key: Array, labels: Array, data: Data, *, clusters: int) -> tuple[Arr
         (coefficients, labels), keys = state, jax.random.split(jax.random.fold_in(key, number), 4)
         predictor = jnp.where(number == 0, jnp.log(data.counts + 0.5), predictors(coefficients, labels))
         here = local(coefficients, labels, predictor)
-        noise = solve_triangular(here.root, normals(keys[0], (clusters, size, 1)), lower=True, trans=1)[..., 0]
-        proposed = here.centre + noise
+        proposed = here.centre + jnp.einsum("kba,kb->ka", here.inverse, normals(keys[0], (clusters, size)))
         there = local(proposed, labels, predictors(proposed, labels))
         ratio = there.value - here.value + log_proposal(there, coefficients) - log_proposal(here, proposed)
         accept = jnp.isfinite(ratio) & ((number < WARMUP) | (jnp.log(uniforms(keys[1], (clusters,))) < ratio))

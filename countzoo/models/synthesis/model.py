@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -98,7 +98,10 @@ class Synthesis(Model, tag="synthesis.model"):
             "missing": missing,
         }
         self.title = words.title(self)
-        self.n_observed = int(np.sum(~np.isnan(panel.counts[:, panel.start :])))
+
+    @cached_property
+    def n_observed(self) -> int:  # type: ignore[override]
+        return int(self._synthesised_rows().sum())
 
     def agent_forecasts(self) -> pd.DataFrame:
         """Each agent's `mean` and `variance` of the log count, as synthesised, and any `problem` with its own.
@@ -180,7 +183,7 @@ class Synthesis(Model, tag="synthesis.model"):
         for name in compare:
             check_choice("compare", name, (*settings.VARIANTS, "fmpr"))
         sizes = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
-        chosen = {name: check_whole(name, value) for name, value in sizes.items()}
+        chosen: dict[str, Any] = {name: check_whole(name, value) for name, value in sizes.items()}
         chosen |= {"level": check_share("level", level), "models": list(dict.fromkeys([self._variant, *compare]))}
         return run_backtest(
             self, first, last, chosen, self._checked(priors), seed, Running(executor, checkpoint, progress)
@@ -205,6 +208,19 @@ class Synthesis(Model, tag="synthesis.model"):
     @cached_property
     def _forecasts(self) -> Forecasts:
         return self._agents.forecasts(self._panel, self._discount)
+
+    def _state(self) -> dict[str, Any]:
+        """The agents' forecasts are saved too, so that loading refits nothing."""
+        return self._arguments | {"forecasts": self._forecasts._asdict()}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Self:
+        model = cls(**{name: value for name, value in state.items() if name != "forecasts"})
+        model._forecasts = Forecasts(**state["forecasts"])
+        return model
+
+    def _replaced(self, **changes: Any) -> Self:
+        return type(self)(**self._arguments | changes)
 
     def _kernel(self, variant: str | None = None, thin: int = 1, dispersion: float | None = None) -> Kernel:
         return settings.build_kernel(self, variant or self._variant, thin, dispersion)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from countzoo.models.synthesis.model import Synthesis  # noqa: F401
 
 R_HAT_LIMIT = 1.05
-_LEAST_EFFECTIVE_DRAWS = 100
+_LEAST_SIZE = 100
 
 
 @dataclass(eq=False, repr=False)
@@ -108,8 +108,6 @@ class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.pos
         problems = []
         if len(unmixed := table.index[~(table["r_hat"] <= R_HAT_LIMIT)]):
             problems.append(f"R-hat is above {R_HAT_LIMIT} for {listing(unmixed)}: the chains disagree. Raise thin.")
-        if len(scarce := table.index[~(table["ess_bulk"] >= _LEAST_EFFECTIVE_DRAWS)]):
-            problems.append(
-                f"Under {_LEAST_EFFECTIVE_DRAWS} effective draws for {listing(scarce)}. Raise thin or draws."
-            )
+        if len(scarce := table.index[~(table["ess_bulk"] >= _LEAST_SIZE)]):
+            problems.append(f"The effective sample size is below {_LEAST_SIZE} for {listing(scarce)}. Raise draws.")
         return problems

@@ -56,7 +56,7 @@ def path_moments(
 def _pooled(labels: np.ndarray, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The moments [agent, series, ...] of the product of the densities in each series' cluster."""
     totals = np.zeros((labels.max() + 1, 2, len(means), *means.shape[2:]))
-    np.add.at(totals, labels, np.moveaxis([1 / variances, means / variances], 2, 0))
+    np.add.at(totals, labels, np.moveaxis(np.stack([1 / variances, means / variances]), 2, 0))
     precision, total = np.moveaxis(totals[labels], 0, 2)
     return total / precision, 1 / precision
 

@@ -84,9 +84,9 @@ def build_prior(model: "Synthesis", variant: str, priors: Mapping[str, Any]) -> 
             noise_sd, noise_dof = float(prior.rate / prior.concentration) ** 0.5, 2 * float(prior.concentration)
         else:
             mean[names.index(name)], sd[names.index(name)] = prior.loc, prior.scale
-    scalars = map(np.float64, (noise_sd, noise_dof, model._concentration, model._discount))
+    scale, dof, concentration, discount = np.array([noise_sd, noise_dof, model._concentration, model._discount])
     step_sd = None if evolution is None else np.full(len(names), evolution)
-    return Prior(mean, sd, *scalars, np.bool_(variant == "mbps3"), step_sd)
+    return Prior(mean, sd, scale, dof, concentration, discount, np.bool_(variant == "mbps3"), step_sd)
 
 
 def given_labels(init: Any, panel: Panel, clusters: int) -> np.ndarray:

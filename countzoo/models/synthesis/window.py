@@ -4,7 +4,7 @@ Cells are indexed [series, period], agents' moments [agent, series, period] and 
 [coefficient, cluster, period], with the intercept first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from countzoo.inference import ffbs
 from countzoo.likelihoods.pure.polya_gamma import gamma_draw
 from countzoo.models.synthesis.agents.collect import Forecasts
 
+Values = Any
+"""A NumPy array on the way into a kernel, and a JAX array inside it."""
 NOISE = jnp.float32
 """Random numbers are made in single precision, which halves the cost of a sweep; arithmetic is double."""
 
@@ -22,14 +24,14 @@ NOISE = jnp.float32
 class Prior(NamedTuple):
     """`noisy` says whether there is intercept noise. `step_sd` replaces the discount by explicit evolution."""
 
-    mean: Array
-    sd: Array
-    noise_sd: Array
-    noise_dof: Array
-    concentration: Array
-    discount: Array
-    noisy: Array
-    step_sd: Array | None = None
+    mean: Values
+    sd: Values
+    noise_sd: Values
+    noise_dof: Values
+    concentration: Values
+    discount: Values
+    noisy: Values
+    step_sd: Values = None
 
     def conjugate(self, scaled: Array | bool) -> ffbs.Conjugate:
         unit = jnp.where(scaled, self.noise_sd, 1.0)
@@ -41,11 +43,11 @@ class Prior(NamedTuple):
 class Window(NamedTuple):
     """The periods up to a forecast origin. Those before `first` are padding, and hold no data."""
 
-    counts: Array
-    observed: Array
-    means: Array
-    variances: Array
-    first: Array
+    counts: Values
+    observed: Values
+    means: Values
+    variances: Values
+    first: Values
     prior: Prior
 
 
@@ -55,23 +57,23 @@ class State(NamedTuple):
     corrections passed in the last sweep, for log means, labels and weights.
     """
 
-    labels: Array
-    weights: Array
-    noise_variance: Array
-    log_mean: Array
-    factors: Array
-    information: Array
-    dof: Array
-    accepted: Array
+    labels: Values
+    weights: Values
+    noise_variance: Values
+    log_mean: Values
+    factors: Values
+    information: Values
+    dof: Values
+    accepted: Values
 
 
 class Regression(NamedTuple):
     """What the weights are fitted to. If `scaled`, the precisions are relative to an unknown one."""
 
-    factors: Array
-    response: Array
-    precision: Array
-    scaled: Array
+    factors: Values
+    response: Values
+    precision: Values
+    scaled: Values
 
     def terms(self, prior: Prior) -> Array:
         """Each cell's cross-products, with the prior mean of the weights taken out of the response."""
