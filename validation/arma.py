@@ -54,7 +54,10 @@ SMALL = {
     "zero.Intercept": -0.8,
     "dispersion": 3,
 }
-SMALL_IN_WORDS = "156 weeks of a simulated ZINB AR(1) series: log mean 1.5 + 0.4 cos − 0.3 sin, `ar1` 0.35, `zero.Intercept` −0.8, `dispersion` 3"
+SMALL_IN_WORDS = (
+    "156 weeks of a simulated ZINB AR(1) series: log mean 1.5 + 0.4 cos − 0.3 sin, `ar1` 0.35, "
+    "`zero.Intercept` −0.8, `dispersion` 3"
+)
 
 
 def paper_model(number: int, data: pd.DataFrame, by: str | None = None) -> Any:
@@ -100,11 +103,15 @@ def table(number: int, runs: int = 1000, em_runs: int = 100) -> str:
     ended = ", ".join(f"{count} {status}" for status, count in fits.status.value_counts().items())
     header = ["Parameter", "True", "Paper's mean", "Our mean", "Difference / its error", "95% Wald covers"]
     return (
-        f"### The ARMA paper's Table {number}\n\n{runs} simulated series of Model {number} with n = 500, fitted with default "
-        f"settings ({ended}). The paper's column is its maximum likelihood one, and ± is the Monte Carlo error. Coverage "
+        f"### The ARMA paper's Table {number}\n\n{runs} simulated series of Model {number} with n "
+        "= 500, fitted with default "
+        f"settings ({ended}). The paper's column is its maximum likelihood one, and ± is the "
+        "Monte Carlo error. Coverage "
         f"is over the fits that have a standard error.\n\n{markdown_table(header, rows)}\n\n"
-        f"Of the first {em_runs} series, both EM and Newton fit {len(gaps)}. EM's log-likelihood is within 1e-6 of Newton's for {np.sum(np.abs(gaps) < 1e-6)}, "
-        f"higher for {np.sum(gaps >= 1e-6)} and lower for {np.sum(gaps <= -1e-6)}; the largest gap is {np.abs(gaps).max():.2g}.{remark}"
+        f"Of the first {em_runs} series, both EM and Newton fit {len(gaps)}. EM's log-likelihood is within 1e-6 "
+        f"of Newton's for {np.sum(np.abs(gaps) < 1e-6)}, "
+        f"higher for {np.sum(gaps >= 1e-6)} and lower for {np.sum(gaps <= -1e-6)}; the largest gap is "
+        f"{np.abs(gaps).max():.2g}.{remark}"
     )
 
 
@@ -124,8 +131,10 @@ def weak_terms(runs: int = 300) -> str:
         kept = [fit.wald_test(f"{ar} + {ma} = {truth[ar] + truth[ma]}")["p_value"] > 0.05 for fit in known]
         rows.append([f"`{ar} + {ma}`", f"Wald, {len(known)} series", share(kept)])
     return (
-        "### ARMA terms that nearly cancel\n\nIn Model 2 the first residual's effect is `ar1 + ma1`, and only the small later "
-        "effects tell the two apart, so their Wald intervals are too short. These are other 95% intervals on the series of "
+        "### ARMA terms that nearly cancel\n\nIn Model 2 the first residual's effect is `ar1 + "
+        "ma1`, and only the small later "
+        "effects tell the two apart, so their Wald intervals are too short. These are other "
+        "95% intervals on the series of "
         f"Table 2.\n\n{markdown_table(['Quantity', 'Interval', 'Covers'], rows)}"
     )
 
@@ -189,8 +198,10 @@ def forecast_coverage(runs: int = 400) -> str:
     ]
     rows = [[horizon, *map(share, results[:, :, place].T)] for place, horizon in enumerate(horizons)]
     return (
-        f"### 95% forecast intervals\n\n{runs} runs on {SMALL_IN_WORDS}. Intervals of counts include their ends, and here the "
-        "lower end is 0, so a calibrated one covers about 98%. The randomised columns break ties at random, and should be "
+        f"### 95% forecast intervals\n\n{runs} runs on {SMALL_IN_WORDS}. Intervals of counts "
+        "include their ends, and here the "
+        "lower end is 0, so a calibrated one covers about 98%. The randomised columns break "
+        "ties at random, and should be "
         f"95%.\n\n{markdown_table(header, rows)}"
     )
 
@@ -214,9 +225,12 @@ def calibration(runs: int = 80) -> str:
         return truth, model.sample(250, 200, 1, seed=runs + seed, priors=priors, log_likelihood=False).params
 
     return (
-        f"### Simulation-based calibration of the ARMA posterior\n\n{runs} runs of a ZINB AR(1) model of 156 weeks with a yearly "
-        "season. Each draws the parameters from the priors, simulates a series, and takes 250 NUTS draws after 200 of warm-up. "
-        "The priors are narrower than the defaults, under which some series would overflow: normal with deviation 0.4 around "
+        f"### Simulation-based calibration of the ARMA posterior\n\n{runs} runs of a ZINB AR(1) model "
+        "of 156 weeks with a yearly "
+        "season. Each draws the parameters from the priors, simulates a series, and takes 250 NUTS "
+        "draws after 200 of warm-up. "
+        "The priors are narrower than the defaults, under which some series would overflow: "
+        "normal with deviation 0.4 around "
         "1.5, 0.4, −0.3 and −0.8, `ar1` Normal(0.3, 0.15) within 0 to 0.6, and `dispersion` LogNormal(1, 0.4)."
         f"\n\n{calibrate(run, runs)}"
     )
@@ -233,8 +247,9 @@ def _ridge(fits: Any) -> str:
     total, local = fits.params["zero.ar1"] + fits.params["zero.ma1"], fits.model.fit(start=TRUTH[2], starts=1).params
     return (
         " The likelihood has several maxima of nearly equal height along the ridge on which `zero.ar1 + zero.ma1` is "
-        f"constant, so the starts decide how that sum is split. Our mean of the sum is {total.mean():.4f} ± {total.sem():.4f}, "
-        f"and the paper's is {sum(PAPER[2][0][11:13]):.4f}. The paper does not give its starts. A single start at the truth gives "
+        "constant, so the starts decide how that sum is split. Our mean of the sum is "
+        f"{total.mean():.4f} ± {total.sem():.4f}, and the paper's is {sum(PAPER[2][0][11:13]):.4f}. "
+        "The paper does not give its starts. A single start at the truth gives "
         + " and ".join(
             f"`{name}` {local[name].mean():.4f} ± {local[name].sem():.4f}" for name in ("zero.ar1", "zero.ma1")
         )

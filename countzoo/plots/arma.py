@@ -20,7 +20,7 @@ _MOST_PANELS, _MOST_PERIODS, _REPORT_STEPS = 12, 2000, 8
 
 
 def series(result: Any, forecast: pd.DataFrame | None = None, *, last: int = _MOST_PERIODS) -> Figure:
-    """The `last` counts with their one-step means from a fit, bootstrap or posterior, and a `forecast` table's interval."""
+    """The `last` counts with the one-step means of a fit, bootstrap or posterior, and a `forecast` table."""
     if not isinstance(result, Forecaster):
         raise InputError(
             f"This figure needs the fit, bootstrap or posterior of one series, not {type(result).__name__}."

@@ -66,7 +66,7 @@ def test_backtest_refits_on_the_past_alone_and_resumes(fit, data, tmp_path):
     assert table[["origin", "t", "horizon"]][:3].to_numpy().tolist() == [[144, 145, 1], [144, 146, 2], [147, 148, 1]]
     earlier = full_model(data[:147]).fit()
     mean, extra, log_mass = (values[-1] for values in by_the_paper(data[:148], earlier.params))
-    assert table.loc[2, ["mean", "log_score"]].tolist() == pytest.approx([mean * (1 - extra), -log_mass], rel=1e-4)
+    assert table.loc[2, ["mean", "log_score"]].tolist() == pytest.approx([mean * (1 - extra), log_mass], rel=1e-4)
     assert table.loc[2, ["observed", "naive"]].tolist() == data["cases"][[147, 146]].tolist()
     assert test.scores()["crps"].tolist() == pytest.approx([table["crps"][::2].mean(), table["crps"][1::2].mean()])
 

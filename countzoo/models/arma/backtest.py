@@ -60,9 +60,10 @@ class ARMABacktest(Result, tag="arma.backtest"):
 
     def summary(self) -> Summary:
         notes = [
-            f"Refitted at each of {self.forecasts['origin'].nunique()} origins; {self.settings['paths']} paths each, seed "
-            f"{self.seed}. Covariates and exposures are taken as known. Coverage is of {100 * self.settings['level']:g}% "
-            "intervals, ends included. Lower scores are better; log_score is the negative log probability.",
+            f"Refitted at each of {self.forecasts['origin'].nunique()} origins; {self.settings['paths']} paths each, "
+            f"seed {self.seed}. Covariates and exposures are taken as known. Coverage is of "
+            f"{100 * self.settings['level']:g}% intervals, ends included. log_score is the mean log probability, so "
+            "higher is better; for the other scores, lower is.",
             *self.model._notes(),
         ]
         if self.forecasts["mean"].isna().any():
@@ -128,7 +129,8 @@ def run_backtest(
     )
     if failed := int(np.sum(ended > BOUNDARY)):
         warn(
-            f"The fit failed at {failed} of {len(origins)} origins, which the scores leave out. Start later, or simplify the model."
+            f"The fit failed at {failed} of {len(origins)} origins, which the scores leave out. Start "
+            "later, or simplify the model."
         )
     return ARMABacktest(model, forecasts, store.seed, plan._asdict() | {"method": method})
 
@@ -140,7 +142,8 @@ def _span(layout: Layout, first: Any, last: Any) -> tuple[int, int]:
     before = slice(max(start, 0))
     if layout.series.seen[before].sum() <= len(layout.slots) or not layout.series.counts[before].any():
         raise InputError(
-            f"The periods before the first forecast need more than {len(layout.slots)} counts, not all 0. Choose a later first."
+            f"The periods before the first forecast need more than {len(layout.slots)} counts, not "
+            "all 0. Choose a later first."
         )
     return start, stop
 
@@ -168,6 +171,6 @@ def _from_origin(task: tuple[int, int], shared: tuple[Problem, Plan]) -> dict[st
     return described(drawn, plan.level) | {
         "crps": scores.crps(observed, finite),
         "wis": scores.wis(observed, finite),
-        "log_score": np.log(plan.paths) - logsumexp(drawn.log_density, axis=0),
+        "log_score": logsumexp(drawn.log_density, axis=0) - np.log(plan.paths),
         "status": found.status,
     }

@@ -54,7 +54,7 @@ def pit_histogram(below: np.ndarray, upto: np.ndarray, bins: int) -> pd.DataFram
 
 
 def unit_deviances(counts: np.ndarray, law: Conditional) -> np.ndarray:
-    """Against a model with the same dispersion, no chance of anything else at a 0, and the mean equal to other counts."""
+    """The saturated model has the same dispersion, is certain of each 0, and has the other counts as means."""
     mean, excess = law.count_mean, law.excess
     with np.errstate(all="ignore"):
         gap = counts - mean

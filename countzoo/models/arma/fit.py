@@ -66,7 +66,7 @@ class ARMAFit(Fit["CountARMA"], Forecaster, tag="arma.fit"):
         return residuals
 
     def goodness(self) -> pd.Series:
-        """The deviance, Pearson's χ² and its degrees of freedom, and the one-step errors' MSE and mean absolute size."""
+        """Criteria, the deviance, Pearson's χ² with its `df`, and the one-step errors' MSE and mean size."""
         return pd.Series({"loglik": self.loglik, "aic": self.aic, "bic": self.bic, **self._measures()}, name="goodness")
 
     def autocorrelation(
@@ -83,7 +83,7 @@ class ARMAFit(Fit["CountARMA"], Forecaster, tag="arma.fit"):
         return diagnostics.pit_histogram(*diagnostics.probability_steps(*self._observed), bins)
 
     def zero_detection(self, thresholds: Sequence[float] = (0.4, 0.5, 0.6)) -> pd.DataFrame:
-        """Calling a period 0 where its mean is below a threshold: the shares of zeros, and of other counts, called right."""
+        """The shares of zeros and of other counts called right, if a mean below the threshold calls a 0."""
         limits = pd.to_numeric(np.atleast_1d(thresholds), errors="coerce").astype(float)
         if not np.all(limits > 0):
             raise InputError(f"thresholds must be positive numbers, not {thresholds!r}.")
@@ -103,7 +103,7 @@ class ARMAFit(Fit["CountARMA"], Forecaster, tag="arma.fit"):
 
     @float64
     def profile(self, names: Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Likelihood ratio intervals of ARMA coefficients and the dispersion, for where Wald intervals are too short."""
+        """Likelihood ratio intervals of ARMA coefficients and the dispersion, where Wald's may be too short."""
         if not self.status.usable:
             raise InputError(self._failure())
         return profile_intervals(self._layout, self._x, self._covariance, self.loglik, names, level)

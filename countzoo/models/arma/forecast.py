@@ -115,7 +115,8 @@ def warn_of_explosions(table: pd.DataFrame) -> None:
     if (lost := table["mean"].isna()).any():
         warn(
             f"Some simulated paths explode (up to {table['overflowed'].max():.1%} overflow), so the mean is not given "
-            f"from horizon {table['horizon'][lost].min()}. Use the median and the interval, or feedback='log', which is steadier."
+            f"from horizon {table['horizon'][lost].min()}. Use the median and the interval, or "
+            "feedback='log', which is steadier."
         )
 
 
@@ -134,7 +135,8 @@ def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[Row
     rows, needed = layout.rows(data), [*layout.covariates, *filter(None, [layout.exposure_name])]
     if steps is None and data is not None and rows.positions.max() < layout.end:
         raise InputError(
-            f"data has no period after the last count, at {layout.labels(np.array([layout.end - 1]))[0]}. Add those rows."
+            "data has no period after the last count, at "
+            f"{layout.labels(np.array([layout.end - 1]))[0]}. Add those rows."
         )
     steps = max(int(rows.positions.max()) + 1 - layout.end, 1) if steps is None else steps
     require_room(steps, 2)
@@ -144,7 +146,8 @@ def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[Row
     rows.table.require_unique(rows.positions, "Give each period once.")
     if len(absent := wanted[~np.isin(wanted, rows.positions)]):
         raise InputError(
-            f"A forecast needs {listing(needed)} for {layout.time} {listing(layout.timeline.labels(absent))}. Give those "
+            f"A forecast needs {listing(needed)} for {layout.time} "
+            f"{listing(layout.timeline.labels(absent))}. Give those "
             "rows as data= (--future), or use trend and season() in the formula, which carry on by themselves."
         )
     return rows, steps

@@ -175,15 +175,18 @@ class Layout:
         size, length, counted = len(self.parameters.names), self.timeline.length, int(self.observed.sum())
         if size > MAX_PARAMETERS:
             raise InputError(
-                f"The model has {size} parameters, and at most {MAX_PARAMETERS} are allowed. Use fewer terms, or list single lags as in ma=[1, 52]."
+                f"The model has {size} parameters, and at most {MAX_PARAMETERS} are allowed. Use fewer terms, or "
+                "list single lags as in ma=[1, 52]."
             )
         if length > MAX_PERIODS:
             raise InputError(
-                f"The series spans {length:,} periods, and at most {MAX_PERIODS:,} are allowed. Add them up to longer periods."
+                f"The series spans {length:,} periods, and at most {MAX_PERIODS:,} are allowed. "
+                "Add them up to longer periods."
             )
         if self.footprint > 1e8 and self.footprint > free_memory():
             raise InputError(
-                f"A fit would need about {self.footprint / 1e9:.1f} GB, and {free_memory() / 1e9:.1f} GB are free. Use fewer terms or periods, or a larger machine."
+                f"A fit would need about {self.footprint / 1e9:.1f} GB, and {free_memory() / 1e9:.1f} GB are "
+                "free. Use fewer terms or periods, or a larger machine."
             )
         if counted <= size:
             raise InputError(f"{counted} counts are too few for {size} parameters. Use fewer terms or more periods.")
@@ -192,7 +195,8 @@ class Layout:
         for term in self.terms:
             if not (seen[term.lag :] & seen[: -term.lag]).any():
                 raise InputError(
-                    f"No two counts lie {term.lag} periods apart, so {term.scalar.name} cannot be estimated. Remove that lag, or check the spacing of column {self.time!r}."
+                    f"No two counts lie {term.lag} periods apart, so {term.scalar.name} cannot be estimated. "
+                    f"Remove that lag, or check the spacing of column {self.time!r}."
                 )
 
 

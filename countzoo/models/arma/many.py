@@ -58,7 +58,7 @@ class ARMAFits(Result, tag="arma.fits"):
         return pd.Series(ended, self._index, name="status")
 
     def overview(self) -> pd.DataFrame:
-        """Each series' status, number of counts, log-likelihood, AIC and BIC, and the `problem` if it has no estimate."""
+        """Each series' status, counts, log-likelihood, AIC and BIC, and the `problem` if it has no estimate."""
         figures = {name: (fit.model.n_observed, fit.loglik, fit.aic, fit.bic) for name, fit in self._usable.items()}
         table = pd.DataFrame.from_dict(figures, "index", columns=["counts", "loglik", "aic", "bic"])
         problems = pd.Series(self._problems(), dtype="str").reindex(self._index, fill_value="")
@@ -150,7 +150,8 @@ class ARMAFits(Result, tag="arma.fits"):
     def _announced(self) -> Self:
         if problems := self._problems():
             warn(
-                f"{len(problems)} of {len(self._index)} series have no estimate: {listing(problems)}. overview() says why."
+                f"{len(problems)} of {len(self._index)} series have no estimate: "
+                f"{listing(problems)}. overview() says why."
             )
         return self
 
