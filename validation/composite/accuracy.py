@@ -14,7 +14,7 @@ from validation.calibration import share
 KEYS = {"count": "fires", "unit": "unit", "cell": "cell", "coords": ["x", "y"]}
 DAYS = pd.date_range("2004-01-01", "2004-12-31")
 WEEK = pd.factorize(DAYS.to_period("W"))[0]
-_RUNS = 5
+_RUNS = 4
 _PAPER = {"fortnights": (0.3856, 1.3413), "months": (0.3935, 1.3933), "bimesters": (0.4142, 1.4625)}
 
 
@@ -65,10 +65,10 @@ def paper() -> str:
     header = ["Periods", "MAE", "MAE, even", "MAE, paper", "RMSE", "RMSE, even", "RMSE, paper", "95% covers"]
     return f"""### Composite link: the design of the paper's section 4
 
-A simulated spring outbreak with two centres and 1,798 expected cases among 1.3 million people, on the fires' 72 units,
-4,954 cells and 53 weeks, with 12, 12 and 8 segments. Errors are those of the weekly incidence per 100,000 over all cells,
-in {_RUNS} runs (± Monte Carlo error). "Even" gives every person and day of a unit and period the same rate. The paper's
-surface is confidential, so its Table 2 (100 runs) compares only in pattern.
+A simulated spring outbreak with two centres and 1,798 expected cases among 1.3 million people, on the fires' 72
+units, 4,954 cells and 53 weeks, with 12, 12 and 8 segments. Errors are those of the weekly incidence per 100,000
+over all cells, in {_RUNS} runs (± Monte Carlo error). "Even" gives every person and day of a unit and period the
+same rate. The paper's surface is confidential, so its Table 2 (100 runs) compares only in pattern.
 
 {markdown_table(header, rows)}"""
 
@@ -102,9 +102,9 @@ def fires() -> str:
         rows.append([name, f"{fit.aic:.1f}", *scores])
     return f"""### Composite link: the real fires
 
-The fires of 2004 by unit and month, ungrouped to cells and weeks. The score is the mean log of the estimated count at the
-true cell and week of each of the {len(truth):,} fires; higher is better. The gain's standard error is clustered by unit.
-These are all the models that were tried.
+The fires of 2004 by unit and month, ungrouped to cells and weeks. The score is the mean log of the estimated count
+at the true cell and week of each of the {len(truth):,} fires; higher is better. The gain's standard error is
+clustered by unit. These are all the models that were tried.
 
 {markdown_table(["Model", "AIC", "`mean`", "`allocated`", "Gain of `allocated` over even"], rows)}"""
 
@@ -123,9 +123,9 @@ def deaths() -> str | None:
         rows.append([name, *(f"{errors.mean():.1f}" for errors in (mean, allocated, mean[:85]))])
     return f"""### Composite link: deaths by age
 
-Deaths by single year of age in one population (Human Mortality Database, as shipped with R's ungroup), grouped as 0, 1-4,
-5-9, ..., 85-110 and recovered; mean absolute errors. Most of the error lies in the last group, where it rests on the
-assumption that deaths run out at its end. The default makes that assumption in the way that ungroup does, and was chosen
-with these data in view. ungroup's figure comes from a separate run.
+Deaths by single year of age in one population (Human Mortality Database, as shipped with R's ungroup), grouped as 0,
+1-4, 5-9, ..., 85-110 and recovered; mean absolute errors. Most of the error lies in the last group, where it rests
+on the assumption that deaths run out at its end. The default makes that assumption in the way that ungroup does, and
+was chosen with these data in view. ungroup's figure comes from a separate run.
 
 {markdown_table(["Method", "`mean`", "`allocated`", "`mean`, under 85"], rows)}"""

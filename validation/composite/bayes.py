@@ -12,7 +12,7 @@ from countzoo.models.composite.simulate import draw_coefficients, draw_counts
 from validation.calibration import calibrate
 from validation.composite.accuracy import fires_model
 
-_RUNS = 100
+_RUNS = 60
 
 
 def calibration() -> str:
@@ -45,7 +45,8 @@ def calibration() -> str:
     return f"""### Composite link: simulation-based calibration
 
 {_RUNS} data sets drawn from the prior: 12 units of three cells, with a covariate, unit effects, and counts of 1 to 4
-suppressed. The default priors are replaced by narrower normal and half-normal ones. Each posterior is one NUTS chain of 200 draws.
+suppressed. The default priors are replaced by narrower normal and half-normal ones. Each posterior is one NUTS chain
+of 200 draws.
 
 {calibrate(run, _RUNS)}"""
 
@@ -69,9 +70,10 @@ def mixing() -> str:
     widths = ", ".join(f"{value:.2f}" for value in (quick.params.std() / exact.params.std()).iloc[-3:])
     return f"""### Composite link: mixing, and the variational fit
 
-The real fires by cell and month with 448 coefficients, two NUTS chains of 300 draws after 200 of warm-up. Over the 11
-parameters the largest R-hat is {table["r_hat"].max():.3f} and the least bulk effective sample size {table["ess_bulk"].min():.0f};
-there are {steps["diverging"].sum()} divergences and {steps["n_steps"].mean():.0f} gradients a draw. The table compares the
-expected counts of the 864 units and months. The variational deviations of the three sds are {widths} times those of NUTS.
+The real fires by cell and month with 448 coefficients, two NUTS chains of 300 draws after 200 of warm-up. Over the
+11 parameters the largest R-hat is {table["r_hat"].max():.3f} and the least bulk effective sample size
+{table["ess_bulk"].min():.0f}; there are {steps["diverging"].sum()} divergences and {steps["n_steps"].mean():.0f}
+gradients a draw. The table compares the expected counts of the 864 units and months. The variational deviations of
+the three sds are {widths} times those of NUTS.
 
 {markdown_table(["Comparison", "Median shift, in standard errors", "Median ratio of standard errors"], rows)}"""

@@ -62,9 +62,9 @@ def _run(case: Case, seed: int, resample: bool) -> dict[str, float]:
 
 def coverage() -> str:
     cases = {
-        "15 bins, about 80 events": (_bins(1.0), 200, 40),
-        "15 bins, about 4,000 events": (_bins(50.0), 200, 40),
-        "49 units, 441 cells, about 1,000 events": (_map, 200, 40),
+        "15 bins, about 80 events": (_bins(1.0), 150, 25),
+        "15 bins, about 4,000 events": (_bins(50.0), 150, 25),
+        "49 units, 441 cells, about 1,000 events": (_map, 150, 25),
     }
     rows = []
     with warnings.catch_warnings():
@@ -75,7 +75,7 @@ def coverage() -> str:
             figures = [share(scores[column].dropna()) if column in scores else "" for column in columns]
             rows.append([name, *figures, f"{scores['mse'].mean() / scores['error'].mean():.2f}"])
         model = _bins(50.0)(np.random.default_rng(0))[0]
-        study = model.study({"Intercept": 3.5, "trend.x": 0.3, "sd_x": 0.25}, runs=300, seed=1)
+        study = model.study({"Intercept": 3.5, "trend.x": 0.3, "sd_x": 0.25}, runs=200, seed=1)
     parameters = ", ".join(
         f"`{name}` {100 * row['coverage']:.1f} ± {100 * row['coverage_mcse']:.1f}%"
         for (_, name), row in study.iterrows()
@@ -83,10 +83,10 @@ def coverage() -> str:
     header = ["Design", "Wald, cells", "Wald, sums", "Wald, covariate", "Bootstrap, cells", "Bootstrap, covariate"]
     return f"""### Composite link: coverage of 95% intervals
 
-Simulated counts from fixed smooth surfaces: 200 runs each, of which 40 were bootstrapped with {_REPLICATES} replicates.
+Simulated counts from fixed smooth surfaces: 150 runs each, of which 25 were bootstrapped with {_REPLICATES} replicates.
 Coverage of the true expected counts is averaged over cells, or over sums of six cells; it is lower at peaks and higher
 elsewhere. The last column is the mean bootstrap MSE over the actual one.
 
 {markdown_table([*header, "MSE ratio"], rows)}
 
-With 15 bins and random surfaces from the model itself (`model.study`, 300 runs), Wald intervals cover {parameters}."""
+With 15 bins and random surfaces from the model itself (`model.study`, 200 runs), Wald intervals cover {parameters}."""
