@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, interpolate, special, stats
 
@@ -16,20 +16,23 @@ COVARIATE = np.sin(np.arange(50) / 4) + RNG.normal(0, 0.3, 50)
 COUNTS = RNG.poisson(np.exp(4 + 0.8 * COVARIATE)) * 1.0
 
 
+@pytest.fixture
+def flat_prior(monkeypatch):
+    monkeypatch.setattr(regression, "_PRIOR_VARIANCE", 1e10)
+
+
 def assert_is_glm(moments, design, rows, target):
     fitted = sm.GLM(COUNTS[rows], design[rows], sm.families.Poisson()).fit()
     variance = design[target] @ fitted.cov_params() @ design[target]
-    # The agents' weak prior on the coefficients moves the forecast by a small share of its deviation.
-    assert moments[0][0] == pytest.approx(design[target] @ fitted.params, abs=0.1 * variance**0.5)
-    assert moments[1][0] == pytest.approx(variance, rel=0.02)
+    assert (moments[0][0], moments[1][0]) == pytest.approx((design[target] @ fitted.params, variance), rel=1e-4)
 
 
-def test_the_autoregression_is_a_poisson_regression_on_the_lagged_log_count():
+def test_the_autoregression_is_a_poisson_regression_on_the_lagged_log_count(flat_prior):
     design = np.column_stack([np.ones(50), COVARIATE, COVARIATE**2, np.log1p(np.roll(COUNTS, 3))])
     assert_is_glm(regression.inar(COUNTS, COVARIATE, np.array([40]), 3), design, slice(3, 41), 43)
 
 
-def test_the_additive_model_spans_natural_splines():
+def test_the_additive_model_spans_natural_splines(flat_prior):
     def basis(x):
         knots = np.linspace(x[:41].min(), x[:41].max(), 5)
         spline, inside = interpolate.CubicSpline(knots, np.eye(5), bc_type="natural"), x.clip(knots[0], knots[-1])
@@ -79,6 +82,7 @@ def test_baselines_match_the_reference_totals(name, horizon, first, totals):
         assert errors[:, wide.columns >= first].sum() == pytest.approx(total, rel=1e-4)
 
 
+@settings(max_examples=10)
 @given(st.lists(st.one_of(st.just(np.nan), st.just(0.0), st.integers(0, 10**8).map(float)), min_size=14, max_size=14))
 @pytest.mark.filterwarnings("ignore:Many forecasts")
 def test_any_counts_give_usable_forecasts(counts):

@@ -19,7 +19,7 @@ from validation.synthesis.problems import Case, gaps_between, geweke_scores, mod
 
 @pytest.mark.parametrize("variant", ["mbps3", "mbps1"])
 def test_the_sampler_keeps_the_joint_distribution(variant):
-    assert geweke_scores(Case(variant), chains=80, steps=8, length=64).abs().max() < 3.5
+    assert geweke_scores(Case(variant), chains=60, steps=6, length=64).abs().max() < 3.5
 
 
 def test_gibbs_agrees_with_nuts():

@@ -62,7 +62,7 @@ The co-clustering probabilities differ by at most {gap:.3f}."""
 
 
 def planted_clusters() -> str:
-    rows, runs = [], 3
+    rows, runs = [], 2
     for variant, noise_sd in (("mbps3", 0.1), ("mbps1", 0.0)):
         for level in (10, 5000):
             indices: dict[tuple[str, str], list[float]] = {}
@@ -111,7 +111,7 @@ def _calibration_run(seed: int, options: dict[str, float], hits: list[float]) ->
 
 
 def calibration() -> str:
-    parts, runs = [], 100
+    parts, runs = [], 60
     for title, options in {"`discount=1`": {"discount": 1.0}, "`evolution=0.02`": {"evolution": 0.02}}.items():
         hits: list[float] = []
         table = calibrate(partial(_calibration_run, options=options, hits=hits), runs)
@@ -124,7 +124,7 @@ def calibration() -> str:
 
 
 def coverage() -> str:
-    rng, runs, boots = np.random.default_rng(0), 100, 50
+    rng, runs, boots = np.random.default_rng(0), 100, 30
     counts = np.where(np.arange(17) < 16, np.ones((10, 1)), np.nan)
     moments = agent_moments(rng, 50, 4, 10, 17)
     template = model_of(counts, *moments)

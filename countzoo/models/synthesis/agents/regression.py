@@ -10,7 +10,7 @@ from countzoo.models.synthesis.agents.naive import last_value
 
 LEAST_COUNTS = 5
 _NEWTON_STEPS, _TOLERANCE = 40, 1e-5
-_KNOTS = 5
+_KNOTS, _PRIOR_VARIANCE = 5, 100.0
 _DGLM_VARIANCES = np.array([25.0, 1.0, 0.25])
 
 Moments = tuple[np.ndarray, np.ndarray]
@@ -87,7 +87,7 @@ def _forecast(design: np.ndarray, counts: np.ndarray, used: np.ndarray, targets:
     """
     wanted = design[np.arange(len(targets)), :, targets]
     x, counts = np.where(used[:, None], design, 0.0), np.where(used, counts, 0.0)
-    predictor, ridge = np.log(counts + 0.5), np.eye(x.shape[1]) / 100
+    predictor, ridge = np.log(counts + 0.5), np.eye(x.shape[1]) / _PRIOR_VARIANCE
     moments = np.full((2, len(targets)), np.nan)
     running = np.flatnonzero(used.sum(axis=1) >= LEAST_COUNTS)
     for _ in range(_NEWTON_STEPS):
