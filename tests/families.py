@@ -65,7 +65,7 @@ FAMILIES = {
     "gamma": Family(
         "ZeroInflatedGamma",
         "gamma",
-        {"data": renamed(cz.load_example("fires_burned").query("week < 31"), "area", 8)},
+        {"data": renamed(cz.load_example("fires_burned").query("week % 2 == 0"), "area", 10)},
         {"formula": "burned_ha ~ season", "group": "area", "time": "year"},
     ),
     "arma": Family(

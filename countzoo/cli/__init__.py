@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
@@ -10,17 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 import countzoo
 from countzoo.errors import FitWarning, InputError
 
-FAMILIES = {
-    "area": "Small area estimates from counts, in space and time.",
-    "gamma": "Amounts with many zeros, such as burned area.",
-    "arma": "Fit and forecast count series, with or without extra zeros.",
-    "ungroup": "Fine maps and curves from coarse counts.",
-    "synthesis": "Calibrated forecasts for many count series.",
-}
-_TOOLS = {
-    "demo": "Run a family on its bundled example.",
-    "info": "Show devices and versions.",
-}
+FAMILIES = ("area", "gamma", "arma", "ungroup", "synthesis")
 
 
 def build_app() -> App:
@@ -32,8 +23,8 @@ def build_app() -> App:
         default_parameter=Parameter(negative=()),
         result_action="return_value",
     )
-    for name, purpose in (FAMILIES | _TOOLS).items():
-        app.command(f"countzoo.cli.{name}:{name}", name=name, help=purpose)
+    for place, name in enumerate((*FAMILIES, "demo", "info")):
+        app.command(getattr(import_module(f"countzoo.cli.{name}"), name), sort_key=place)
     return app
 
 

@@ -35,7 +35,7 @@ def over_time(result: Any, time: str | None = None) -> Figure:
     time = time or model._time
     if time is None:
         raise InputError("Name the column to plot against, such as time='week'.")
-    frame = _beside_data(result).groupby(model._table.column(time)[model._observed].array).mean()
+    frame = _beside_data(result).groupby(model._table.column(time).to_numpy()[model._observed]).mean()
     frame = frame.iloc[period_order(frame.index, time)]
     numeric = frame.index.dtype.kind in "iufM"
     places = frame.index if numeric else np.arange(len(frame))
