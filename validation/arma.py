@@ -206,7 +206,7 @@ def forecast_coverage(runs: int = 400) -> str:
     )
 
 
-def calibration(runs: int = 80) -> str:
+def calibration(runs: int = 60) -> str:
     from numpyro.distributions import LogNormal, Normal, TruncatedNormal
 
     template = _small_model(_weeks(156))

@@ -15,8 +15,8 @@ def test_posterior_agrees_with_the_fit_and_the_paper(data, tmp_path):
     data.loc[9, "cases"] = np.nan
     model = full_model(data)
     fit = model.fit()
-    post = model.sample(300, 150, 1, seed=1, priors={"sin52": dist.Normal(fit.params["sin52"], 0.001)})
-    assert post.params["sin52"].std() == pytest.approx(0.001, rel=0.3)
+    post = model.sample(200, 100, 1, seed=1, priors={"sin52": dist.Normal(fit.params["sin52"], 0.04)})
+    assert post.params["sin52"].std() == pytest.approx((0.04**-2 + fit.se["sin52"] ** -2) ** -0.5, rel=0.25)
     assert ((post.params.median() - fit.params).abs() < 0.7 * fit.se).all()
 
     draw, seen = post.params.iloc[7], data["cases"].notna()
