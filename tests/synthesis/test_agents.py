@@ -28,7 +28,8 @@ def assert_is_glm(moments, design, rows, target):
 
 
 def test_the_autoregression_is_a_poisson_regression_on_the_lagged_log_count(flat_prior):
-    design = np.column_stack([np.ones(50), COVARIATE, COVARIATE**2, np.log1p(np.roll(COUNTS, 3))])
+    near, far = (np.log1p(np.roll(COUNTS, lag)) for lag in (3, 6))
+    design = np.column_stack([np.ones(50), COVARIATE, COVARIATE**2, near, np.where(np.arange(50) < 6, near, far)])
     assert_is_glm(regression.inar(COUNTS, COVARIATE, np.array([40]), 3), design, slice(3, 41), 43)
 
 
@@ -56,6 +57,11 @@ def test_the_dynamic_regression_follows_its_covariate_and_widens_with_the_horizo
     (near, near_variance), (_, far_variance) = (regression.dglm(COUNTS[None], COVARIATE[None], h, 0.9) for h in (1, 5))
     assert np.abs(near[0, 20:] - 4 - 0.8 * COVARIATE[21:]).mean() < 0.06
     assert far_variance[0, 20:].mean() > near_variance[0, 20:].mean()
+
+
+def test_the_dynamic_regression_stays_stable_over_many_periods():
+    mean, variance = regression.dglm(np.tile(COUNTS, (1, 20)), np.tile(COVARIATE, (1, 20)), 1, 0.8)
+    assert np.abs(mean[0, -50:] - 4 - 0.8 * COVARIATE).max() < 1 and (variance > 0).all()
 
 
 def test_sihr_solves_its_equations_and_forecasts_their_course():

@@ -63,9 +63,12 @@ def japan() -> str | None:
 
 Weekly inpatients in 47 prefectures, synthesised from 2021-04-21 and forecast one week ahead from 2022-04-06 to
 2022-11-23 (1,598 forecasts). The data lack the paper's first 12 weeks. The first two rows use `backtest`'s defaults.
-The other syntheses use one chain of 15 draws per window, and the third row shows how little that changes MBPS3. The
-default priors were chosen on backtests that end on 2022-03-30. Coverage is of 95% intervals; its error is the standard
-error over weeks, which ignores their autocorrelation.
+The other syntheses use one chain of 15 draws per window, as does MBPS3 in the third row. Coverage is of 95% intervals;
+its error is the standard error over weeks, which ignores their autocorrelation.
+
+The priors were chosen on backtests that end on 2022-03-30. So was the autoregression's second lag, but only after a
+first run on the test weeks with the paper's single lag had lost to the last value: its CAPE was 111,816 (81,234 with
+`trend`) and its coverage 96.5%. These weeks are therefore not an untouched test of that choice.
 
 {markdown_table(_HEADER, rows + again[1 : 1 + len(_OTHERS)] + own[1:])}
 

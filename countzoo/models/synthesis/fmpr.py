@@ -1,5 +1,5 @@
 """The finite mixture of Poisson regressions that the paper compares with (Zhu and Zhang, "Hypothesis
-testing in mixture regression models"): the autoregression's design, with coefficients by cluster.
+testing in mixture regression models"): the covariate, its square and one lag, with coefficients by cluster.
 """
 
 from functools import partial

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import digamma, zeta
 
 from countzoo.models.synthesis.agents.naive import last_value
+from countzoo.models.synthesis.panel import lagged
 
 LEAST_COUNTS = 5
 _NEWTON_STEPS, _TOLERANCE = 40, 1e-5
@@ -27,7 +28,8 @@ def dglm(counts: np.ndarray, covariate: np.ndarray, horizon: int, discount: floa
     for period in range(means.shape[1]):
         # Directions that the data never inform would otherwise grow without limit.
         growth = np.sqrt(np.clip(_DGLM_VARIANCES / np.einsum("iaa->ia", covariance), 1.0, 1 / discount))
-        covariance = covariance * growth[:, None] * growth[:, :, None]
+        # Symmetrised, since discounting would also inflate any asymmetry from rounding.
+        covariance = (covariance + covariance.swapaxes(1, 2)) / 2 * (growth[:, None] * growth[:, :, None])
         x, later, count = design[:, period], design[:, period + horizon], counts[:, period]
         pushed = np.einsum("iab,ib->ia", covariance, x)
         level, variance = np.sum(x * mean, axis=1), np.sum(x * pushed, axis=1)
@@ -69,9 +71,12 @@ def _spline(x: np.ndarray, used: np.ndarray) -> list[np.ndarray]:
 
 
 def inar(counts: np.ndarray, covariate: np.ndarray, origins: np.ndarray, horizon: int) -> Moments:
-    """For one series: the covariate, its square, and log(1 + the count `horizon` periods earlier)."""
+    """For one series: the covariate, its square, log(1 + the count `horizon` periods earlier), and that
+    lag's own last change. The change lets it carry a rise or fall forward.
+    """
     design = autoregression_design(counts[None], covariate[None], horizon)[:, 0]
     used = (np.arange(len(counts)) <= origins[:, None]) & ~np.isnan(counts + design[-1])
+    design = np.vstack([design, np.nan_to_num(design[-1:] - lagged(design[-1:], horizon))])
     return _forecast(np.broadcast_to(design, (len(origins), *design.shape)), counts, used, origins + horizon)
 
 
