@@ -24,7 +24,7 @@ def calibrate(run: Callable[[int], tuple[Mapping[str, float], pd.DataFrame]], ru
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
-        shares = pd.DataFrame(map_tasks(ranks, range(runs)))
+        shares = pd.DataFrame(map_tasks(ranks, range(runs))).astype(float)
     rows = [
         [
             f"`{name}`",

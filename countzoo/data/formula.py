@@ -1,5 +1,6 @@
 """Formulas to centred and scaled design matrices."""
 
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,6 +16,8 @@ from countzoo.data.transforms import NUMPY_NAMES, columns_used
 from countzoo.errors import InputError, listing
 
 MAX_COLUMNS = 500
+# Studies build models on several threads, and neither Python 3.11's parser nor the warning filters allow that.
+_PARSING = threading.Lock()
 # Amounts such as $12, 3,5% or 4 km2 are numbers gone wrong, not categories.
 _NUMERAL = r"\s*[$€£¥]?\s*[-+]?[\d., ]*\d[\d.,]*([eE][-+]?\d+)?\s*([%€]| [a-z]{1,2}[²2]?)?\s*"
 
@@ -37,7 +40,8 @@ class Formula:
                 "have arguments of their own, so it needs no '|'."
             )
         try:
-            parsed: Any = formulaic.Formula(text)
+            with _PARSING:
+                parsed: Any = formulaic.Formula(text)
         except (FormulaicError, SyntaxError) as error:
             raise InputError(
                 f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} It should look like "
@@ -54,7 +58,8 @@ class Formula:
             if factor.eval_method.value == "lookup":
                 self._categories.setdefault(factor.expr, False)
             elif factor.eval_method.value == "python":
-                self._categories |= columns_used(factor.expr, tuple(functions or ()))
+                with _PARSING:
+                    self._categories |= columns_used(factor.expr, tuple(functions or ()))
 
     @property
     def columns(self) -> list[str]:
@@ -141,7 +146,7 @@ class Design:
 
     def _evaluate(self, covariates: pd.DataFrame, table: Table) -> tuple[np.ndarray, Any]:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
+            with _PARSING, warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore", DeprecationWarning)
                 spec = formulaic.ModelSpec.from_spec(self._spec, na_action="ignore", output="numpy")
                 matrix: Any = spec.get_model_matrix(covariates, context=self.formula.context)

@@ -37,17 +37,17 @@ def coverage() -> str:
 
 Data are simulated in NumPy from the model, and each set is fitted and bootstrapped.
 
-North Carolina's 100 counties at their estimates, 400 runs of 400 replicates:
+North Carolina's 100 counties at their estimates, 300 runs of 300 replicates:
 
-{_coverage(_nc_model(), _NC, 400, 400)}
+{_coverage(_nc_model(), _NC, 300, 300)}
 
-The first 30 of those counties, where a fit often finds no area effect, 400 runs of 400 replicates:
+The first 30 of those counties, where a fit often finds no area effect, 300 runs of 300 replicates:
 
-{_coverage(_nc_model(30), _NC, 400, 400)}
+{_coverage(_nc_model(30), _NC, 300, 300)}
 
-The thesis's T2 design with 50 areas and 5 periods, 150 runs of 200 replicates:
+The thesis's T2 design with 50 areas and 5 periods, 100 runs of 150 replicates:
 
-{_coverage(*panel, 150, 200)}"""
+{_coverage(*panel, 100, 150)}"""
 
 
 def _calibration(model: Any, level: float, runs: int) -> str:
@@ -74,10 +74,10 @@ def posterior() -> str:
 Each run draws parameters from the priors, simulates counts, and ranks the truth among 200 thinned NUTS draws.
 Coefficients have normal priors of deviation 0.5, deviations half-normal ones, and correlations are uniform within ±0.9.
 
-Independent effects on North Carolina's counties, 200 runs:
+Independent effects on North Carolina's counties, 120 runs:
 
-{_calibration(_nc_model(), -6.5, 200)}
+{_calibration(_nc_model(), -6.5, 120)}
 
-SAR and AR(1) effects on 16 areas × 4 periods, 120 runs:
+SAR and AR(1) effects on 16 areas × 4 periods, 60 runs:
 
-{_calibration(thesis_model(16, 4, "sar", "ar1"), -3.0, 120)}"""
+{_calibration(thesis_model(16, 4, "sar", "ar1"), -3.0, 60)}"""

@@ -201,7 +201,7 @@ class ARMAFit(Fit["CountARMA"], Forecaster, tag="arma.fit"):
                 notes.append(
                     f"The data can hardly tell {ar} from {ma}, so their Wald intervals are too short. Use profile()."
                 )
-        for part, name in enumerate(("count", "zero")):
+        for part, name in enumerate(("count", "zero")[: layout.structure.placement.shape[2]]):
             lagged = layout.structure.placement[0, :, part] @ self._x
             if np.abs(np.roots([1, *-lagged])).max(initial=0) >= 1 - 1e-8:
                 notes.append(
