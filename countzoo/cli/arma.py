@@ -115,7 +115,8 @@ def arma(
         missing=missing,
         **lags,
     )
-    ahead, further = None, {}
+    further: dict[str, Any] = {}
+    ahead = None
     if forecast is not None or future is not None:
         rows = None if future is None else reading.other_table(future, by)
         ahead = {"steps": forecast, "data": rows, "seed": running.seed or 0}
