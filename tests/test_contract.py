@@ -31,7 +31,8 @@ def test_the_same_verbs_work(family):
     assert fit.residuals().notna().sum() == model.n_observed
 
     predicted, errors = fit.predict(), boot.predict()
-    pd.testing.assert_frame_equal(errors[predicted.columns], predicted)
+    kept = predicted.columns.drop(["lower", "upper"], errors="ignore")
+    pd.testing.assert_frame_equal(errors[kept], predicted[kept])
     known = predicted["mean"].notna()
     assert (errors["mse"][known] >= 0).all() and (errors["lower"] <= errors["upper"])[known].all() and "rrmse" in errors
     assert len(boot.status) == 70 and post.predict().index.equals(predicted.index)

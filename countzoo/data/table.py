@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.ids import id_text
-from countzoo.errors import InputError, check_choice, listing, suggestion
+from countzoo.errors import InputError, check_choice, listing, suggestion, warn
 
 TableLike = Any
 """A pandas or Polars frame, or the path of a file that `read_table` reads."""
 
+_LEAST_TELLING_TOTAL = 100
 _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|totales)\b.*|sum|summe|suma|gesamt|insgesamt|overall|all"
     r"|all (areas|regions|counties|districts|units)|.*\btotal",
@@ -177,6 +178,25 @@ class Table:
         remedy = "Remove the totals row or, if this is a real unit, rename it."
         self.refuse(pd.Index(texts).isin(totals), name, "looks like a total", remedy)
         return texts
+
+    def check_for_totals(self, name: str, amounts: np.ndarray, exposure: np.ndarray | None = None) -> None:
+        """Catch a totals row under any name: an id whose amounts add up to exactly those of all the others.
+
+        That can be chance, so it only warns, unless the exposures add up as well.
+        """
+        codes = pd.factorize(self.column(name))[0]
+        if codes.max() < 3:
+            return
+
+        def halves(values: np.ndarray) -> np.ndarray:
+            sums = np.bincount(codes, np.nan_to_num(values))
+            return np.isclose(2 * sums, sums.sum(), rtol=1e-9, atol=0)[codes]
+
+        suspects, remedy = halves(amounts), "If it is a totals row, remove it."
+        if exposure is not None:
+            self.refuse(suspects & halves(exposure), name, "has the sum of all other counts and exposures", remedy)
+        if suspects.any() and np.nansum(amounts) >= _LEAST_TELLING_TOTAL:
+            warn(f"One {name!r} has exactly the sum of all the others, in {self.rows(suspects)}. {remedy}")
 
     def require_unique(self, codes: np.ndarray, remedy: str) -> None:
         """Refuse rows that share a code, such as a repeated area and period."""

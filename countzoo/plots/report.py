@@ -19,6 +19,15 @@ from countzoo.results.posterior import Posterior
 from countzoo.results.summary import Summary, short_number
 
 _MOST_ROWS = 1000
+_MEANINGS = {
+    "mean": "the expected value",
+    "rate": "that per unit of exposure",
+    "allocated": "the observed count, shared out",
+    "p_zero": "the chance of a 0",
+    "sd": "the posterior standard deviation",
+    "mse": "the mean squared error",
+    "rrmse": "its root, relative to the estimate",
+}
 
 
 class Section(NamedTuple):
@@ -58,7 +67,7 @@ def write_page(
     parts = [
         Section("Summary", "", summary),
         *sections,
-        Section("Predictions", "", predictions),
+        Section("Predictions", _legend(predictions), predictions),
     ]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
@@ -75,6 +84,11 @@ def write_page(
 def model_of(result: Any) -> Any:
     """The model of a result, or of a bootstrap's fit."""
     return getattr(result, "fit", result).model
+
+
+def _legend(predictions: pd.DataFrame) -> str:
+    known = [f"{name} is {meaning}" for name, meaning in _MEANINGS.items() if name in predictions]
+    return "; ".join(known + ["lower and upper bound an interval"] * ("lower" in predictions)) + "."
 
 
 def _rendered(section: Section) -> dict[str, Any]:

@@ -65,6 +65,15 @@ def test_bad_arguments_are_named(options, message):
         nc_model(**options)
 
 
+def test_a_totals_row_under_any_name_is_caught(nc):
+    state = {"fips": 37000, "deaths": nc["deaths"].sum(), "births": nc["births"].sum(), "nonwhite": 0.3}
+    data = pd.concat([nc, pd.DataFrame([state])], ignore_index=True)
+    with pytest.raises(cz.InputError, match=r"sum of all other counts and exposures in row 100 \(fips=37000"):
+        nc_model(data)
+    with pytest.warns(cz.FitWarning, match="exactly the sum of all the others, in row 100"):
+        cz.AreaPoisson("deaths ~ nonwhite", data, area="fips")
+
+
 def test_panel_errors(fires):
     with pytest.raises(cz.InputError, match=r"rows 0 \(area='u001', year=1998\), 630"):
         fires_model(pd.concat([fires, fires.head(1)], ignore_index=True))

@@ -98,6 +98,7 @@ class AreaPoisson(Model, tag="area.model"):
         self._observed = ~np.isnan(self._counts) & (exposures > 0)
         self.n_observed = int(self._observed.sum())
         require_events(self._counts[self._observed], self._formula.response)
+        table.check_for_totals(area, self._counts, exposures)
         self._design = Design(self._formula, table, self._observed)
         structure = Structure(area_effect, time_effect)
         self._parameters = Parameters([self._design, *structure.scalars])

@@ -76,6 +76,8 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
             Part(Design(self._formulas.positive, table, self._amounts > 0), groups.positive, table, self._observed),
             Part(Design(self._formulas.zero, table, self._observed, "zero."), groups.zero, table, self._observed),
         )
+        for name in dict.fromkeys(groups.positive + groups.zero):
+            table.check_for_totals(name, self._amounts)
         self._cells = Pair(*(part.cells for part in self._parts))
         self._tallies = self._tallied()
         self._require_estimable()

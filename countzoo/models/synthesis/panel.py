@@ -51,6 +51,7 @@ class Panel:
         require_events(counts, count)
         table.refuse(counts > _MAX_COUNT, count, f"is above the limit of {_MAX_COUNT:,.0f}", "Count in larger units.")
         self.ids, first_rows, self.row_series = np.unique(table.ids(series), return_index=True, return_inverse=True)
+        table.check_for_totals(series, counts)
         self.names = pd.Index(table.column(series).iloc[first_rows], name=series)
         self.timeline = Timeline(table.column(time), time)
         self.row_period = self.timeline.positions
