@@ -66,7 +66,8 @@ def against_direct(result: Any, direct: Any = None) -> Figure:
     axes[0].set(xlabel="Direct estimate", ylabel="Model estimate")
     axes[0].locator_params(nbins=5)
     if "rate_mse" in frame:
-        axes[1].plot(own.exposure, np.sqrt(variance), ".", color=ORANGE, label="Direct")
+        # A count of 0 claims an error of 0, which is left out.
+        axes[1].plot(own.exposure, np.sqrt(np.where(variance > 0, variance, np.nan)), ".", color=ORANGE, label="Direct")
         axes[1].plot(own.exposure, np.sqrt(frame["rate_mse"]), ".", color=BLUE, label="Model")
         axes[1].set(xscale="log", xlabel=plain(model_of(result)._exposure_name), ylabel="Root MSE")
         axes[1].legend(frameon=False)
