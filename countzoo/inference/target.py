@@ -5,8 +5,9 @@ It takes `observe=True`, and calls its observed site `response`. Sites whose nam
 coordinates for the sampler and are left out of results.
 """
 
+import threading
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -22,8 +23,21 @@ Program = Callable[..., None]
 INNER = ".inner"
 OBSERVED = "response"
 _TRIES = 20
+_HANDLERS = threading.RLock()
 
 
+def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPyro keeps one stack of handlers for all threads, so chains must take turns to trace a program."""
+
+    @wraps(function)
+    def locked(*arguments: Any) -> Any:
+        with _HANDLERS:
+            return function(*arguments)
+
+    return locked
+
+
+@_alone
 def _unconstrained(program: Program, values: Mapping[str, Any]) -> dict[str, Array]:
     """Each latent site at its given value, or at 0 where there is none or its prior excludes it."""
 
@@ -49,7 +63,7 @@ def _unravel(program: Program) -> Callable[[Array], Any]:
 
 def log_density(program: Program) -> Callable[[Array], Array]:
     unravel = _unravel(program)
-    return lambda position: -potential_energy(program, (), {}, unravel(position))
+    return _alone(lambda position: -potential_energy(program, (), {}, unravel(position)))
 
 
 @jax.jit
@@ -72,6 +86,7 @@ def record(program: Program, positions: Array, key: Array, *, pointwise: bool, p
     """The named values at each position, under keys of the form `<ArviZ group> <site>`."""
     unravel = _unravel(program)
 
+    @_alone
     def one(position: Array, key: Array) -> dict[str, Array]:
         latent = constrain_fn(program, (), {}, unravel(position))
         fixed = handlers.substitute(program, latent)
@@ -91,6 +106,7 @@ def record(program: Program, positions: Array, key: Array, *, pointwise: bool, p
 def prior_draws(program: Program, keys: Array) -> dict[str, Array]:
     """Draws from the prior and the prior predictive, keyed as by `record`."""
 
+    @_alone
     def one(key: Array) -> dict[str, Array]:
         sites = handlers.trace(handlers.seed(program, key)).get_trace(observe=False)
         values = {f"prior {name}": value for name, value in _reported(sites).items()}
@@ -100,6 +116,7 @@ def prior_draws(program: Program, keys: Array) -> dict[str, Array]:
 
 
 @jax.jit
+@_alone
 def observations(program: Program) -> Array:
     return handlers.trace(handlers.seed(program, 0)).get_trace()[OBSERVED]["value"]
 
