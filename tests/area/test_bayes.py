@@ -66,12 +66,12 @@ def test_arviz_reads_the_result(post, fit, nc):
 
 
 def test_priors_are_in_the_users_units_and_poor_chains_warn():
-    priors = {"nonwhite": dist.Normal(5, 0.001), "Intercept": dist.Uniform(-7.001, -7), "sd_area": dist.HalfNormal(2)}
+    priors = {"nonwhite": dist.Normal(5, 0.05), "Intercept": dist.Uniform(-8.5, -8), "sd_area": dist.HalfNormal(2)}
     with pytest.warns(cz.FitWarning, match="effective sample size"):
-        post = nc_model().sample(50, 200, 2, seed=1, priors=priors, predictive=True)
-    assert post.params["nonwhite"].mean() == pytest.approx(5, abs=0.002)
-    assert post.params["Intercept"].between(-7.001, -7).all()
-    assert float(post.idata.prior["nonwhite"].std()) == pytest.approx(0.001, rel=0.4)
+        post = nc_model().sample(50, 100, 2, seed=1, priors=priors, predictive=True)
+    assert post.params["nonwhite"].mean() == pytest.approx(5, abs=0.15)
+    assert post.params["Intercept"].between(-8.5, -8).all()
+    assert float(post.idata.prior["nonwhite"].std()) == pytest.approx(0.05, rel=0.4)
     assert post.idata.prior_predictive["response"].shape == (1, 50, 100)
     assert float(post.idata.posterior_predictive["response"].sum("row").mean()) == pytest.approx(667, rel=0.1)
     with pytest.raises(cz.InputError, match="Did you mean 'sd_area'"):

@@ -177,12 +177,12 @@ def test_moment_estimates_solve_the_dense_equations(fires):
 
 def test_both_moment_options_for_rho(nc):
     graph = cz.read_graph(cz.load_example("nc_sids_graph"))
-    model = nc_model(area_effect="sar", graph=graph)
     residuals = nc_model(area_effect=None).fit().residuals().to_numpy()[np.argsort(nc["fips"])]
     centred, weights = residuals - residuals.mean(), graph.weights.toarray()
     moran = centred @ (weights / weights.sum(axis=1, keepdims=True)) @ centred / (centred @ centred)
     assert nc_model(area_effect=None).fit().moran(graph)["statistic"] == pytest.approx(moran, rel=1e-4)
-    data = model.simulate({"Intercept": -4, "nonwhite": 1, "sd_area": 0.5, "rho_space": 0.7}, seed=0)
+    # The table runs from north to south, so this is a smooth trend over the map.
+    data = nc.assign(births=5000, deaths=np.round(20 * np.exp(np.arange(100) / 50)))
     plain, spatial = nc_model(data, area_effect=None).fit(), nc_model(data, area_effect="sar", graph=graph)
     assert plain.moran(graph)["p_value"] < 0.01
     assert spatial.fit("moments").params["rho_space"] == pytest.approx(plain.moran(graph)["statistic"], rel=1e-4)
