@@ -23,7 +23,7 @@ def cells(row: Row) -> list[str]:
         ours = [duration(row.ours.cold), duration(row.ours.warm / row.per), memory]
         if row.peer_seconds is not None:
             factor = row.peer_seconds / (row.ours.warm / row.per)
-            ratio = f"{factor:.3g}×" if factor >= 1 else f"**peer wins**, {1 / factor:.3g}×"
+            ratio = f"{float(f'{factor:.3g}'):,g}×" if factor >= 1 else f"**peer wins**, {1 / factor:.3g}×"
     peer = row.peer if row.peer_seconds is None else f"{row.peer}: {duration(row.peer_seconds)}"
     return [row.work, *ours, peer, ratio, row.remark]
 

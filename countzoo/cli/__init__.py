@@ -1,5 +1,7 @@
 """The `countzoo` command. Modules here import the library inside functions, so that help is instant."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +32,10 @@ def build_app() -> App:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 for a fit that failed, 2 for bad input and 130 after Ctrl-C."""
+    if arguments is None:
+        # In a process of its own, collecting during the imports and again at the exit is wasted time.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", FitWarning)
         warnings.showwarning = _show_warning

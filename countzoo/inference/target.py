@@ -5,6 +5,7 @@ It takes `observe=True`, and calls its observed site `response`. Sites whose nam
 coordinates for the sampler and are left out of results.
 """
 
+import sys
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial, wraps
@@ -24,6 +25,19 @@ INNER = ".inner"
 OBSERVED = "response"
 _TRIES = 20
 _HANDLERS = threading.RLock()
+
+
+def _rebind_submodules() -> None:
+    """ArviZ 1.x imports NumPyro lazily. Python then runs the next subpackage that is imported twice, and the second
+    copy lacks its submodules, which breaks `numpyro.factor`.
+    """
+    for name, module in list(sys.modules.items()):
+        parent, _, child = name.rpartition(".")
+        if name.startswith("numpyro.") and parent in sys.modules:
+            vars(sys.modules[parent]).setdefault(child, module)
+
+
+_rebind_submodules()
 
 
 def _alone(function: Callable[..., Any]) -> Callable[..., Any]:

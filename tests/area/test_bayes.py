@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import arviz
 import jax
 import numpy as np
@@ -78,6 +81,11 @@ def test_priors_are_in_the_users_units_and_poor_chains_warn():
         nc_model().sample(priors={"sd_are": dist.HalfNormal(1)})
     with pytest.raises(cz.InputError, match="must lie between 0 and inf"):
         nc_model().sample(priors={"sd_area": dist.Normal(0, 1)})
+
+
+def test_arviz_may_be_imported_before_numpyro():
+    imports = "import arviz, numpyro.distributions, countzoo.inference.target"
+    subprocess.run([sys.executable, "-c", f"{imports}; numpyro.factor('x', 1.0)"], check=True)
 
 
 def test_divergences_and_disagreeing_chains_warn(post):
