@@ -15,7 +15,7 @@ from countzoo.inference.runtime import float64, keys, resolve_seed
 from countzoo.inference.workers import free_memory
 from countzoo.models.base import Model
 from countzoo.models.gamma.fit import LARGEST_LOG_SHAPE, starting_values
-from countzoo.models.gamma.parts import Pair, Part, Tallies
+from countzoo.models.gamma.parts import Crossing, Pair, Part, Tallies
 from countzoo.models.gamma.posterior import GammaPosterior
 from countzoo.models.gamma.result import GammaFit
 from countzoo.models.gamma.simulate import simulate
@@ -72,9 +72,11 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
         self._observed = ~np.isnan(self._amounts)
         self.n_observed = int(self._observed.sum())
         _require_both_parts(self._response(), response)
+        crossing = Crossing(groups.positive, table, self._observed)
+        zero_crossing = crossing if groups.zero == groups.positive else Crossing(groups.zero, table, self._observed)
         self._parts = Pair(
-            Part(Design(self._formulas.positive, table, self._amounts > 0), groups.positive, table, self._observed),
-            Part(Design(self._formulas.zero, table, self._observed, "zero."), groups.zero, table, self._observed),
+            Part(Design(self._formulas.positive, table, self._amounts > 0), crossing, self._observed),
+            Part(Design(self._formulas.zero, table, self._observed, "zero."), zero_crossing, self._observed),
         )
         for name in dict.fromkeys(groups.positive + groups.zero):
             table.check_for_totals(name, self._amounts)

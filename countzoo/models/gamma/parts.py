@@ -62,40 +62,52 @@ def tally(cells: Pair, zero: Array, log_amount: Array) -> Tallies:
     return Tallies(positives, total, log_total, cells.zero.sum(jnp.ones_like(log_amount)), cells.zero.sum(1.0 * zero))
 
 
-class Part:
-    """A part's design and groups. Groups are numbered in sorted order, over the rows that have an amount."""
+class Crossing:
+    """The groups that some columns form, numbered in sorted order over the rows that have an amount."""
 
-    def __init__(self, design: Design, columns: Sequence[str], table: Table, observed: np.ndarray) -> None:
-        self.design, self.columns = design, list(columns)
-        self._levels = [np.array(sorted(set(table.ids(name)[observed])), dtype=object) for name in self.columns]
-        self._known = self._codes(table)[observed].unique().sort_values()
-        self.count = len(self._known)
-        self.rows = Rows(design.matrix, self._groups(table))
-        covariates, group = design.matrix[observed], self.rows.group[observed]
-        frame = pd.DataFrame(np.c_[group, covariates])
-        of_row = frame.groupby(list(frame.columns)).ngroup().to_numpy()
-        first = np.unique(of_row, return_index=True)[1]
-        self.cells = Cells(covariates[first], Grouping(group[first], self.count) if self.columns else None, of_row)
+    def __init__(self, columns: Sequence[str], table: Table, observed: np.ndarray) -> None:
+        self.columns = list(columns)
+        ids = [pd.factorize(table.ids(name), sort=True) for name in self.columns]
+        self._levels = [names[np.unique(codes[observed])] for codes, names in ids]
+        codes = self._codes(ids, len(table))
+        self._known = codes[observed].unique().sort_values()
+        self.count, self.of_own_rows = len(self._known), self._groups(codes)
 
-    def rows_of(self, table: Table) -> Rows:
-        return Rows(self.design.rows(table), self._groups(table))
+    def of_rows(self, table: Table) -> np.ndarray:
+        return self._groups(
+            self._codes([pd.factorize(table.ids(name), sort=True) for name in self.columns], len(table))
+        )
 
     def labels(self) -> list[str]:
         columns = [levels[self._known.get_level_values(place)] for place, levels in enumerate(self._levels)]
         return [", ".join(values) for values in zip(*columns, strict=True)]
 
-    def _codes(self, table: Table) -> pd.MultiIndex:
+    def _codes(self, ids: list[tuple[np.ndarray, np.ndarray]], rows: int) -> pd.MultiIndex:
         columns = []
-        for name, levels in zip(self.columns, self._levels, strict=True):
-            ids = table.ids(name)
-            codes = locate_ids(ids, levels, f"value of {name!r}")
-            codes[codes < 0] = len(levels) + pd.factorize(ids[codes < 0], sort=True)[0]
-            columns.append(codes)
-        return pd.MultiIndex.from_arrays(columns or [np.zeros(len(table), int)])
+        for name, levels, (codes, names) in zip(self.columns, self._levels, ids, strict=True):
+            places = locate_ids(names, levels, f"value of {name!r}")
+            columns.append(np.where(places < 0, len(levels) + np.arange(len(names)), places)[codes])
+        return pd.MultiIndex.from_arrays(columns or [np.zeros(rows, int)])
 
-    def _groups(self, table: Table) -> np.ndarray:
-        codes = self._codes(table)
+    def _groups(self, codes: pd.MultiIndex) -> np.ndarray:
         groups = self._known.get_indexer(codes)
         if (groups < 0).any():
             groups[groups < 0] = self.count + codes[groups < 0].factorize(sort=True)[0]
         return groups
+
+
+class Part:
+    """A part's design and groups, and the cells that its observed rows pool into."""
+
+    def __init__(self, design: Design, crossing: Crossing, observed: np.ndarray) -> None:
+        self.design, self.crossing, self.columns, self.count = design, crossing, crossing.columns, crossing.count
+        self.rows = Rows(design.matrix, crossing.of_own_rows)
+        covariates, group = design.matrix[observed], self.rows.group[observed]
+        order = np.lexsort([*covariates.T[::-1], group])
+        opens = np.r_[True, (np.diff(np.c_[group, covariates][order], axis=0) != 0).any(axis=1)]
+        of_row, first = np.empty(len(order), int), order[opens]
+        of_row[order] = np.cumsum(opens) - 1
+        self.cells = Cells(covariates[first], Grouping(group[first], self.count) if self.columns else None, of_row)
+
+    def rows_of(self, table: Table) -> Rows:
+        return Rows(self.design.rows(table), self.crossing.of_rows(table))

@@ -89,5 +89,7 @@ class GammaPosterior(Posterior["ZeroInflatedGamma"], tag="gamma.posterior"):
     def _labels(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
         model = self.model
         dims = {"effect": ["group"], "zero.effect": ["zero_group"], "response": ["row"]}
-        groups = {name: part.labels() for name, part in zip(("group", "zero_group"), model._parts, strict=True)}
+        groups = {
+            name: part.crossing.labels() for name, part in zip(("group", "zero_group"), model._parts, strict=True)
+        }
         return dims, groups | {"row": model._table.frame.index.to_flat_index()[model._observed]}
