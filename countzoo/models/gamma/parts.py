@@ -71,7 +71,8 @@ class Crossing:
         self._levels = [names[np.unique(codes[observed])] for codes, names in ids]
         codes = self._codes(ids, len(table))
         self._known = codes[observed].unique().sort_values()
-        self.count, self.of_own_rows = len(self._known), self._groups(codes)
+        self.count = len(self._known)
+        self.of_own_rows = self._groups(codes)
 
     def of_rows(self, table: Table) -> np.ndarray:
         return self._groups(
