@@ -30,7 +30,7 @@ def calibrate(run: Callable[[int], tuple[Mapping[str, float], pd.DataFrame]], ru
             f"`{name}`",
             share(column.between(0.25, 0.75)),
             share(column.between(0.025, 0.975)),
-            f"{stats.kstest(column, 'uniform').pvalue:.2f}",
+            f"{stats.kstest(column, 'uniform').pvalue:.2g}",
         ]
         for name, column in shares.items()
     ]

@@ -131,10 +131,10 @@ def posterior() -> str:
 
     return f"""### Simulation-based calibration of the posterior
 
-150 runs on 20 groups × 9 rows. Each draws parameters from the priors (coefficients Normal(0, 0.5), the others
+600 runs on 20 groups × 9 rows. Each draws parameters from the priors (coefficients Normal(0, 0.5), the others
 LogNormal(−0.3, 0.4)), simulates amounts, and ranks the truth among 200 thinned NUTS draws.
 
-{calibrate(run, 150)}"""
+{calibrate(run, 600)}"""
 
 
 STUDIES = {"forecast": forecast, "sampling": sampling, "coverage": coverage, "posterior": posterior}
