@@ -73,8 +73,14 @@ def test_sihr_solves_its_equations_and_forecasts_their_course():
     exact = integrate.solve_ivp(slope, (0, 22), [1e6 - 3500, 3000, 500], t_eval=range(23), rtol=1e-9).y[2]
     parameters = np.array([*special.logit([0.6, 0.1, 0.25, 0.3]), np.log(3000), np.log(500)])
     np.testing.assert_allclose(sihr.trajectory(parameters, np.array(1e6), np.ones(23)), exact, rtol=1e-3)
-    mean, _ = sihr.sihr(exact[:20, None].round(), np.array([1e6]), 3, 0.95)
+    mean, _ = sihr.sihr(exact[:20, None].round(), np.array([1e6]), 3)
     assert np.exp(mean[0]) == pytest.approx(exact[22], rel=0.05)
+
+
+def test_sihr_follows_a_turn_within_three_periods():
+    course = 1000 * np.exp(0.25 * np.abs(np.arange(-6, 5)))
+    mean, _ = sihr.sihr(course[:-1, None].round(), np.array([1e7]), 1)
+    assert course[-2] < np.exp(mean[0]) == pytest.approx(course[-1], rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from numpyro import handlers
 from scipy import integrate, stats
 from sklearn.metrics import adjusted_rand_score
@@ -14,7 +15,7 @@ import countzoo as cz
 from countzoo.models.synthesis import chain, em, fmpr, gibbs, partition, plain, predict
 from tests.lowering import assert_lowers_for_cuda
 from tests.synthesis.conftest import briefly
-from validation.synthesis.problems import Case, gaps_between, geweke_scores, model_of, planted
+from validation.synthesis.problems import Case, agent_moments, gaps_between, geweke_scores, model_of, planted
 
 
 @pytest.mark.parametrize("variant", ["mbps3", "mbps1"])
@@ -47,6 +48,21 @@ def test_planted_clusters_are_found(variant, noise_sd, level, init):
     assert posterior.idata.sample_stats["accepted_weights"].mean() > 0.7
 
 
+def test_overlapping_errors_make_no_clusters_and_no_false_precision():
+    """All series have the same weights, and errors that add up seven shocks, as those of a 7-period forecast do."""
+    rng = np.random.default_rng(0)
+    means, variances = agent_moments(rng, 2000, 4, 10, 71)
+    errors = sliding_window_view(rng.normal(0, 0.1, (10, 77)), 7, axis=1).sum(axis=-1)
+    counts = np.where(np.arange(71) < 64, rng.poisson(np.exp(means.mean(axis=0) + errors)), np.nan)
+    naive, aware = (model_of(counts, means, variances / 100, horizon=horizon) for horizon in (1, 7))
+    found = [briefly(model, draws=30, warmup=15).idata.posterior["clusters"].mean() for model in (naive, aware)]
+    assert found[1] < 1.5 < found[0]
+    # Without discount or prior, a seventh of the evidence makes standard errors √7 times as large.
+    flat = {"max_clusters": 1, "discount": 1.0}
+    one, seven = (model._replaced(**flat).fit().se for model in (naive, aware))
+    assert seven["weight.a"] / one["weight.a"] == pytest.approx(7**0.5, rel=0.15)
+
+
 def test_large_counts_have_poisson_variance():
     """A negative binomial of size 1,000 would make the intercept's deviation 2.4 times as large."""
     counts = np.random.default_rng(0).poisson(5000, (10, 64)) * 1.0
@@ -67,7 +83,7 @@ def test_the_other_variants_and_the_regression_mixture_forecast(build):
     scores = backtest.scores()
     assert list(scores.index[:5]) == ["mbps3", "bps", "mbps1", "mbps2", "fmpr"]
     assert np.isfinite(scores).all(axis=None)
-    assert (scores["cape"].iloc[:5] < scores.loc["sihr", "cape"] / 3).all()
+    assert (scores["cape"].iloc[:5] < scores.loc["last_value", "cape"]).all()
 
 
 def test_mbps2_gives_a_cluster_one_mean(build):

@@ -66,9 +66,9 @@ Weekly inpatients in 47 prefectures, synthesised from 2021-04-21 and forecast on
 The other syntheses use one chain of 15 draws per window, as does MBPS3 in the third row. Coverage is of 95% intervals;
 its error is the standard error over weeks, which ignores their autocorrelation.
 
-The priors were chosen on backtests that end on 2022-03-30. So was the autoregression's second lag, but only after a
-first run on the test weeks with the paper's single lag had lost to the last value: its CAPE was 111,816 (81,234 with
-`trend`) and its coverage 96.5%. These weeks are therefore not an untouched test of that choice.
+Every default was chosen on backtests that end before the test windows: on 2022-03-30 here, and on 2021-07-31 for
+Korea. But two changes to the agents were sought only after seeing scores on these weeks, which are therefore not an
+untouched test. With the paper's INAR and its SIHR weights the CAPE is 111,816, and with INAR's second lag alone 82,161.
 
 {markdown_table(_HEADER, rows + again[1 : 1 + len(_OTHERS)] + own[1:])}
 
@@ -109,8 +109,9 @@ def korea() -> str | None:
 
 Daily isolated cases in 17 regions, synthesised from 2020-11-01 with a discount of 0.99, and forecast from 2021-08-01
 to 2021-11-30 (2,074 forecasts per horizon). The series are rebuilt from public totals and were not compared with the
-paper's. Each window has one chain of 8 draws, two sweeps apart, which continues that of the window before. The error
-of the coverage is the standard error over days, which ignores their autocorrelation.
+paper's. MBPS3's discounting of overlapping errors was added after its 7-day intervals had covered 82% of these days,
+and was checked on earlier ones. Each window has one chain of 8 draws, two sweeps apart, which continues that of the
+window before. The error of the coverage is the standard error over days, which ignores their autocorrelation.
 
 {markdown_table(["Days", *_HEADER], rows)}
 

@@ -92,9 +92,8 @@ def geweke_scores(case: Case, chains: int, steps: int, length: int = 16) -> pd.S
     means, variances = rng.normal(0.7, 0.6, (4, size, length)), rng.uniform(0.05, 0.4, (4, size, length))
     step_sd = None if case.evolution is None else np.full(5, case.evolution)
     scalars = map(np.float64, (0.4, 10, 0.2, 1))
-    prior = Prior(
-        np.array([0, 0.25, 0.25, 0.25, 0.25]), np.full(5, 0.2), *scalars, np.bool_(case.variant == "mbps3"), step_sd
-    )
+    mean, noisy = np.array([0, 0.25, 0.25, 0.25, 0.25]), np.bool_(case.variant == "mbps3")
+    prior = Prior(mean, np.full(5, 0.2), *scalars, noisy, step_sd, np.float64(1))
     window = Window(np.zeros((size, length)), observed, means, variances, np.int32(first), prior)
     kernel = Kernel(case.variant, size, 1, case.dispersion)
 

@@ -122,7 +122,7 @@ def _weights(estimate: Estimate, window: Window, site: Array, precision: Array, 
     one, other = np.triu_indices(len(loadings))
     known = ffbs.cross_products(jnp.tensordot(loadings, reach, 1), gain)[:-1]
     unknown = jnp.tensordot(loadings[one] * loadings[other], window.variances, 1)
-    terms = by_cluster(terms.at[:-1].add(precision * (unknown - known)), labels, len(noise_variance))
+    terms = by_cluster(terms.at[:-1].add(prior.evidence * precision * (unknown - known)), labels, len(noise_variance))
 
     if prior.step_sd is None:
         filtered = ffbs.forward(ffbs.discounted(terms, prior.discount), prior.conjugate(prior.noisy))
@@ -139,7 +139,7 @@ def _noise_discount(window: Window) -> Array | float:
 
 def _noise_variance(labels: Array, window: Window, squares: Array, clusters: int) -> Array:
     prior, discount = window.prior, _noise_discount(window)
-    seen = window.observed * jnp.stack([jnp.ones_like(squares), squares])
+    seen = prior.evidence * window.observed * jnp.stack([jnp.ones_like(squares), squares])
     count, total = ffbs.discounted(by_cluster(seen, labels, clusters), discount)
     halves = ffbs.fresh_share(count, discount) * (prior.noise_dof + count) / 2
     return prior.noisy / ffbs.backward_precision(halves, prior.noise_dof * prior.noise_sd**2 + total, discount)
@@ -160,10 +160,10 @@ def _sampling_variances(end: _Progress, window: Window) -> tuple[Array, Array]:
         covariance = jax.vmap(one_at_a_time(jnp.linalg.inv))(information)
     else:
         filtering = jax.vmap(ffbs.random_walk_filter, (0, None, None, None))
-        covariance = filtering(ffbs.unpack(terms).transpose(2, 3, 0, 1), prior.sd, prior.step_sd, window.first)[1][
-            :, -1
-        ]
-    information = ffbs.discounted(by_cluster(gain**2, labels, len(latest)), _noise_discount(window))[:, -1]
+        matrices = ffbs.unpack(terms).transpose(2, 3, 0, 1)
+        covariance = filtering(matrices, prior.sd, prior.step_sd, window.first)[1][:, -1]
+    squares = by_cluster(prior.evidence * gain**2, labels, len(latest))
+    information = ffbs.discounted(squares, _noise_discount(window))[:, -1]
     return covariance, 2 / (information + prior.noise_dof / latest**2)
 
 

@@ -38,7 +38,8 @@ def advance(
     key: Array, state: State, window: Window, sweeps: Array, dispersion: Array, *, clustered: bool, shared: bool
 ) -> State:
     """The state after `sweeps` sweeps. With `shared`, the members of a cluster have the same factors."""
-    prior, clusters, log_size = window.prior, len(state.dof), jnp.log(dispersion)
+    # The paper counts every period in full, at any horizon.
+    prior, clusters, log_size = window.prior._replace(evidence=1.0), len(state.dof), jnp.log(dispersion)
     key, trials = splitmix_key(key), window.counts + dispersion
 
     def log_likelihood(log_mean: Array) -> Array:

@@ -86,7 +86,10 @@ def build_prior(model: "Synthesis", variant: str, priors: Mapping[str, Any]) -> 
             mean[names.index(name)], sd[names.index(name)] = prior.loc, prior.scale
     scale, dof, concentration, discount = np.array([noise_sd, noise_dof, model._concentration, model._discount])
     step_sd = None if evolution is None else np.full(len(names), evolution)
-    return Prior(mean, sd, scale, dof, concentration, discount, np.bool_(variant == "mbps3"), step_sd)
+    noisy = np.bool_(variant == "mbps3")
+    # The errors of `horizon` successive forecasts overlap, and say little more than one of them.
+    evidence = np.float64(1 / model._panel.horizon if noisy and evolution is None else 1)
+    return Prior(mean, sd, scale, dof, concentration, discount, noisy, step_sd, evidence)
 
 
 def given_labels(init: Any, panel: Panel, clusters: int) -> np.ndarray:

@@ -22,7 +22,10 @@ NOISE = jnp.float32
 
 
 class Prior(NamedTuple):
-    """`noisy` says whether there is intercept noise. `step_sd` replaces the discount by explicit evolution."""
+    """`noisy` says whether there is intercept noise. `step_sd` replaces the discount by explicit evolution.
+
+    `evidence` is how much a period counts towards the clusters and their paths.
+    """
 
     mean: Values
     sd: Values
@@ -31,7 +34,8 @@ class Prior(NamedTuple):
     concentration: Values
     discount: Values
     noisy: Values
-    step_sd: Values = None
+    step_sd: Values
+    evidence: Values
 
     def conjugate(self, scaled: Array | bool) -> ffbs.Conjugate:
         unit = jnp.where(scaled, self.noise_sd, 1.0)
@@ -79,7 +83,7 @@ class Regression(NamedTuple):
         """Each cell's cross-products, with the prior mean of the weights taken out of the response."""
         residual = self.response - combine(prior.mean, self.factors)
         rows = jnp.concatenate([jnp.ones_like(residual)[None], self.factors, residual[None]])
-        return ffbs.cross_products(rows, self.precision)
+        return prior.evidence * ffbs.cross_products(rows, self.precision)
 
 
 class Paths(NamedTuple):
@@ -159,7 +163,7 @@ def label_scores(window: Window, weights: Array, noise_variance: Array, site: Ar
     misfit = precision * (site - combine(each, window.means)) ** 2 / inflation
     # Logarithms are the main cost, so four periods share one.
     a, b, c, d = jnp.split(inflation, 4, axis=-1)
-    return -(jnp.sum(misfit, axis=-1) + jnp.sum(jnp.log(a * b * c * d), axis=-1)) / 2
+    return -window.prior.evidence * (jnp.sum(misfit, axis=-1) + jnp.sum(jnp.log(a * b * c * d), axis=-1)) / 2
 
 
 def draw_paths(key: Array, terms: Array, prior: Prior, scaled: Array | bool) -> Paths:

@@ -35,11 +35,11 @@ def _log_mean(name: str, panel: Panel, origins: np.ndarray, discount: float) -> 
         mean, variance = regression.dglm(counts, covariate, horizon, discount)
         return mean[:, origins], variance[:, origins]
     if name == "sihr":
-        memory = sihr.memory(discount)
+        memory = sihr.memory(horizon)
         padded = np.pad(counts, ((0, 0), (memory - 1, 0)), constant_values=np.nan)
         items = np.stack([np.arange(len(counts)).repeat(len(origins)), np.tile(origins, len(counts))], axis=1)
         parts = [
-            sihr.sihr(padded[rows, ends + np.arange(memory)[:, None]], panel.population[rows, ends], horizon, discount)
+            sihr.sihr(padded[rows, ends + np.arange(memory)[:, None]], panel.population[rows, ends], horizon)
             for rows, ends in (batch.T for batch in _batches(items, _SIHR_BATCH))
         ]
     else:

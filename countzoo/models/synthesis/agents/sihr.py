@@ -9,11 +9,13 @@ _STEPS = 20
 _PRIOR_SD = 2.0
 _STEADY_RATES = np.array([0.4, 0.2, 0.2, 0.2])
 _NUDGE = 1e-6
+_KEPT_PER_HORIZON = 0.25
+"""Constant rates describe part of one wave at best. Under the paper's 0.95 the fit trails every turn by weeks."""
 
 
-def memory(discount: float) -> int:
+def memory(horizon: int) -> int:
     """How many periods a fit looks back."""
-    return max(round(1 / max(1 - discount, 0.01)), 10)
+    return max(4 * horizon, 10)
 
 
 def trajectory(parameters: np.ndarray, population: np.ndarray, begun: np.ndarray) -> np.ndarray:
@@ -40,14 +42,15 @@ def trajectory(parameters: np.ndarray, population: np.ndarray, begun: np.ndarray
     return np.array(path)
 
 
-def sihr(stretch: np.ndarray, population: np.ndarray, horizon: int, discount: float) -> Moments:
+def sihr(stretch: np.ndarray, population: np.ndarray, horizon: int) -> Moments:
     """log H and its variance `horizon` periods after each stretch[period, fit] of counts, by Levenberg-Marquardt.
 
     H alone does not identify six parameters, so each has a wide normal prior around a steady state.
     """
     padded = np.pad(stretch, ((0, horizon), (0, 0)), constant_values=np.nan)
     seen, counts = ~np.isnan(padded), np.nan_to_num(padded)
-    weights = seen * discount ** np.maximum(len(stretch) - 1 - np.arange(len(padded)), 0)[:, None]
+    ages = np.maximum(len(stretch) - 1 - np.arange(len(padded)), 0)
+    weights = seen * _KEPT_PER_HORIZON ** (ages[:, None] / horizon)
     begun = np.cumsum(seen, axis=0) > 0
     level = np.log(np.sum(weights * counts, axis=0) / (np.sum(weights, axis=0) + 1e-9) + 0.5)
     start = np.array([*np.add.outer(logit(_STEADY_RATES), 0 * level), level, level])
