@@ -12,7 +12,7 @@ import countzoo as cz
 from benchmarks.pages import markdown_table
 from countzoo.inference.workers import map_tasks
 from countzoo.results import scores
-from validation.calibration import calibrate, share
+from validation.calibration import calibrate, covers, parameter_hits, parameter_table, share
 
 SHARED = {"Intercept": 2, "trend": 0.0001, "season(6)[cos1]": 0.3, "season(6)[sin1]": -0.2}
 ZERO = {"zero.Intercept": 0.1, "zero.trend": -0.001, "zero.season(6)[cos1]": 0.5, "zero.season(6)[sin1]": 0.6}
@@ -139,36 +139,24 @@ def weak_terms(runs: int = 300) -> str:
     )
 
 
-def bootstrap_coverage(runs: int = 150, replicates: int = 119) -> str:
-    truth, template = pd.Series(SMALL), _small_model(_weeks(156))
-
-    def hits(seed: int) -> pd.DataFrame:
-        fit = _small_model(template.simulate(truth, seed)).fit()
-        boot, last = fit.bootstrap(replicates, seed=runs + seed, data=_weeks(157)[-1:]), _weeks(157)[-1:]
-        true_mean = type(fit)(**fit._state() | {"params": truth}).predict(last)["mean"].item()
-        limits = {"wald": fit.summary(), "bootstrap": boot.summary()}
-        found = pd.DataFrame(
-            {name: scores.covered(truth, ends["lower"], ends["upper"]) for name, ends in limits.items()}
-        )
-        ahead = boot.predict().iloc[0]
-        found.loc[len(found)] = np.nan, float(ahead["lower"] <= true_mean <= ahead["upper"])
-        return found
-
+def bootstrap_coverage(runs: int = 300, replicates: int = 199) -> str:
+    truth, template, last = pd.Series(SMALL), _small_model(_weeks(156)), _weeks(157)[-1:]
+    hits, ahead = [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
-        results = np.array([hits(seed) for seed in range(runs)])
-    names = [*(f"`{name}`" for name in truth.index), "Next week's mean"]
-    rows = [
-        [
-            name,
-            *(share(column[~np.isnan(column)]) if np.isfinite(column).any() else "" for column in results[:, place].T),
-        ]
-        for place, name in enumerate(names)
-    ]
-    return (
-        f"### Wald and bootstrap intervals of a short series\n\n{runs} runs on {SMALL_IN_WORDS}. Each has {replicates} "
-        f"bootstrap replicates.\n\n{markdown_table(['Quantity', '95% Wald covers', '95% bootstrap covers'], rows)}"
-    )
+        for seed in range(runs):
+            fit = _small_model(template.simulate(truth, seed)).fit()
+            boot = fit.bootstrap(replicates, seed=runs + seed, data=last)
+            true_mean = type(fit)(**fit._state() | {"params": truth}).predict(last)["mean"].item()
+            hits.append(parameter_hits(fit, boot, truth))
+            ahead.append(covers(boot.predict(), true_mean).item())
+    return f"""### Coverage of 95% intervals on a short series
+
+{runs} runs on {SMALL_IN_WORDS}. Each has {replicates} bootstrap replicates.
+
+{parameter_table(hits)}
+
+The bootstrap's interval for next week's mean covers {share(ahead)}."""
 
 
 def forecast_coverage(runs: int = 400) -> str:
@@ -206,7 +194,7 @@ def forecast_coverage(runs: int = 400) -> str:
     )
 
 
-def calibration(runs: int = 60) -> str:
+def calibration(runs: int = 300) -> str:
     from numpyro.distributions import LogNormal, Normal, TruncatedNormal
 
     template = _small_model(_weeks(156))

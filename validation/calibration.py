@@ -1,7 +1,8 @@
-"""Simulation-based calibration (Talts and others, "Validating Bayesian inference algorithms with
-simulation-based calibration"), for any family."""
+"""For any family: the coverage of intervals, and simulation-based calibration (Talts and others, "Validating
+Bayesian inference algorithms with simulation-based calibration")."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -43,34 +44,62 @@ def share(hits: Any) -> str:
     return f"{100 * values.mean():.1f} ± {100 * stats.sem(values):.1f}%"
 
 
+def covers(table: pd.DataFrame, truth: Any) -> pd.Series:
+    """Whether each row's interval holds its truth; blank where it has no interval."""
+    return ((table["lower"] <= truth) & (truth <= table["upper"])).astype(float).where(table["lower"].notna())
+
+
+def parameter_hits(fit: Any, boot: Any, truth: Mapping[str, float]) -> pd.DataFrame:
+    summaries = {
+        "Wald, where there is one": fit.summary(),
+        "Bootstrap percentile": boot.summary(),
+        "Bias-corrected": boot.summary(corrected=True),
+    }
+    return pd.DataFrame({name: covers(table, pd.Series(truth)[table.index]) for name, table in summaries.items()})
+
+
+def parameter_table(hits: list[pd.DataFrame]) -> str:
+    """From each run's `parameter_hits`."""
+    rows = [
+        [f"`{name}`", *(share(column.dropna()) for _, column in runs.items())]
+        for name, runs in pd.concat(hits).groupby(level=0, sort=False)
+    ]
+    return markdown_table(["Parameter", *hits[0]], rows)
+
+
 def interval_coverage(
     run: Callable[[int], tuple[Any, np.ndarray]],
     truth: Mapping[str, float],
     runs: int,
     replicates: int,
-    analytic: bool = False,
+    others: Mapping[str, Callable[[Any, int], pd.DataFrame]] | None = None,
 ) -> str:
-    """A table from `run(number)`, which gives a fit to simulated data and its rows' true means."""
-    values, wald, percentile, predicted, squares, estimates = pd.Series(truth), [], [], [], [], []
+    """Tables from `run(number)`, which gives a fit to simulated data and its rows' true means.
+
+    `others` are further ways to predict with errors, from the fit and the run's number.
+    """
+    hits, squares, tables = [], [], defaultdict(list)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
         for number in range(runs):
             fit, means = run(number)
             boot = fit.bootstrap(replicates, seed=number)
-            for hits, summary in ((wald, fit.summary()), (percentile, boot.summary())):
-                hits.append(
-                    ((summary["lower"] <= values) & (values <= summary["upper"])).where(summary["lower"].notna())
-                )
-            table = boot.predict()
-            predicted.append(np.mean((table["lower"] <= means) & (means <= table["upper"])))
-            squares.append((table["mean"] - means) ** 2)
-            estimates.append([table["mse"], *([fit.analytic_mse()["mse"]] if analytic and number < 100 else [])])
-    rows = [[f"`{name}`", *(share(pd.DataFrame(hits)[name].dropna()) for hits in (wald, percentile))] for name in truth]
-    relative = np.array(squares) / np.mean(squares, axis=0)
-    verdicts = []
-    for place, name in enumerate(["bootstrap", "analytic"][: 1 + analytic]):
-        ratios = np.array([row[place] for row in estimates if len(row) > place]) / np.mean(squares, axis=0)
-        noise = stats.sem(ratios.mean(axis=1) - relative[: len(ratios)].mean(axis=1))
-        verdicts.append(f"the {name} MSE is {100 * ratios.mean():.0f} ± {100 * noise:.0f}% of the true one")
-    table = markdown_table(["Parameter", "Wald, where there is one", "Bootstrap percentile"], rows)
-    return f"{table}\n\nPrediction intervals cover {share(predicted)}; averaged over rows, {' and '.join(verdicts)}."
+            hits.append(parameter_hits(fit, boot, truth))
+            found = {"Bootstrap": boot.predict()} | {name: other(fit, number) for name, other in (others or {}).items()}
+            squares.append((found["Bootstrap"]["mean"] - means) ** 2)
+            for name, table in found.items():
+                tables[name].append(table.assign(truth=means))
+    rows = [[name, *_prediction_figures(own, np.array(squares))] for name, own in tables.items()]
+    header = ["Errors of the predictions", "Interval covers", "Median upper / lower", "MSE / true MSE"]
+    return f"{parameter_table(hits)}\n\n{markdown_table(header, rows)}"
+
+
+def _prediction_figures(tables: list[pd.DataFrame], squares: np.ndarray) -> list[str]:
+    """Averaged over rows. `squares` are the actual squared errors, [run, row]."""
+    claimed = np.array([table["mse"] for table in tables])
+    estimated, actual = (np.mean(values / squares.mean(axis=0), axis=1) for values in (claimed, squares))
+    mse = f"{estimated.mean():.2f} ± {stats.sem(estimated - estimated.mean() * actual):.2f}"
+    if "lower" not in tables[0]:
+        return ["", "", mse]
+    width = np.median([table["upper"] / table["lower"] for table in tables])
+    return [share([covers(table, table["truth"]).mean() for table in tables]), f"{width:.2f}", mse]

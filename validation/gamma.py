@@ -97,27 +97,29 @@ def _simulated(truth: dict[str, float], groups: int, seed: int) -> tuple[Any, np
 
 
 def coverage() -> str:
-    covered = []
+    covered, runs, replicates, groups, forecasts = [], 200, 200, 100, 40
 
     def run(number: int) -> tuple[Any, np.ndarray]:
-        model, means, fresh = _simulated(_TRUTH, 100, number)
+        model, means, fresh = _simulated(_TRUTH, groups, number)
         fit = model.fit()
-        if number < 40:
+        if number < forecasts:
             covered.append(np.mean(fresh <= fit.interval()["upper"]))
         return fit, means
 
-    table = interval_coverage(run, _TRUTH, 200, 200)
+    table = interval_coverage(run, _TRUTH, runs, replicates)
     return f"""### Coverage of 95% intervals, and bias of the MSE
 
-200 simulated data sets of 100 groups × 9 rows, about as sparse and skewed as the fires, each fitted by Laplace's
-method and bootstrapped 200 times.
+{runs} simulated data sets of {groups} groups × 9 rows, about as sparse and skewed as the fires, each fitted by
+Laplace's method and bootstrapped {replicates} times.
 
-{table} In 40 of the runs, a new amount fell below the upper end of `interval()`, its 97.5% quantile, in
-{share(covered)}."""
+{table}
+
+In {forecasts} of the runs, new amounts were drawn too: {share(covered)} fell below the upper end of `interval()`, its
+97.5% quantile."""
 
 
 def posterior() -> str:
-    positive = ("sd_group", "zero.sd_group", "shape")
+    runs, positive = 600, ("sd_group", "zero.sd_group", "shape")
     priors = {name: dist.LogNormal(-0.3, 0.4) if name in positive else dist.Normal(0.0, 0.5) for name in _TRUTH}
 
     def run(seed: int) -> tuple[dict[str, float], Any]:
@@ -131,10 +133,10 @@ def posterior() -> str:
 
     return f"""### Simulation-based calibration of the posterior
 
-600 runs on 20 groups × 9 rows. Each draws parameters from the priors (coefficients Normal(0, 0.5), the others
+{runs} runs on 20 groups × 9 rows. Each draws parameters from the priors (coefficients Normal(0, 0.5), the others
 LogNormal(−0.3, 0.4)), simulates amounts, and ranks the truth among 200 thinned NUTS draws.
 
-{calibrate(run, 600)}"""
+{calibrate(run, runs)}"""
 
 
 STUDIES = {"forecast": forecast, "sampling": sampling, "coverage": coverage, "posterior": posterior}

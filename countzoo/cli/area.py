@@ -26,6 +26,7 @@ def area(
     method: Literal["laplace", "quadrature", "moments", "pql"] = "laplace",
     rho: Literal["moran", "equations"] = "moran",
     kind: Literal["ebp", "ebp_marginal", "ebp_monte_carlo", "plugin", "synthetic"] = "ebp",
+    double: bool = False,
     predict: Path | None = None,
     mse: Literal["analytic", "corrected"] | None = None,
     test: list[str] | None = None,
@@ -71,6 +72,8 @@ def area(
         How the method of moments estimates rho_space.
     kind
         Predictor.
+    double
+        Correct the MSE and intervals by a double bootstrap. Needs --bootstrap.
     predict
         Table of further rows to predict, such as later periods; written to new_predictions.csv.
     mse
@@ -84,8 +87,8 @@ def area(
     fdr
         False discovery rate for the scenario.
     """
-    if scenario is not None and running.bootstrap is None:
-        raise InputError("--scenario takes its intervals from the bootstrap. Add --bootstrap 1000.")
+    if (double or scenario is not None) and running.bootstrap is None:
+        raise InputError("--double and --scenario need the bootstrap. Add --bootstrap 1000.")
     if running.out is None and (predict or mse or totals or scenario):
         raise InputError("--predict, --mse, --totals and --scenario write tables. Name a folder with --out.")
     if running.sample and running.bootstrap is None and (mse or test or totals):
@@ -135,7 +138,7 @@ def area(
             named["scenario"] = result.scenario(changed, fdr=fdr)
         return named
 
-    return analyse(model, running, fitted, geometry=shapes, predicting={"kind": kind}, tables=tables)
+    return analyse(model, running, fitted, geometry=shapes, predicting={"kind": kind}, double=double, tables=tables)
 
 
 def demo_arguments() -> list[Any]:

@@ -59,6 +59,7 @@ def analyse(
     *,
     geometry: Any = None,
     predicting: Mapping[str, Any] | None = None,
+    double: bool = False,
     tables: Callable[[Any], Mapping[str, Any]] = lambda result: {},
 ) -> int:
     """Fit, bootstrap or sample as asked, publish the results, and give the exit status.
@@ -72,7 +73,7 @@ def analyse(
         status = 0 if fit.status.usable else 1
         if running.bootstrap is not None and fit.status.usable:
             with long_run(running, "bootstrap") as arguments:
-                result, predicting = fit.bootstrap(running.bootstrap, **predicting, **arguments), {}
+                result, predicting = fit.bootstrap(running.bootstrap, double=double, **predicting, **arguments), {}
         publish(result, running, geometry, lambda: {"predictions": result.predict(**predicting), **tables(result)})
         prefix = "posterior_"
     if running.sample:

@@ -37,6 +37,24 @@ def scored(params: Array, status: Array, estimate: Array, truth: Array) -> Repli
     return Replicate(params, status, errors, {"log_ratio": jnp.log(ratio)})
 
 
+def doubled(levels: Replicate, spreads: Array) -> Replicate:
+    """One replicate from two `scored` ones, stacked, of which the second simulated from the first's estimate.
+
+    `spreads` are their mean squared log ratios over many rows. The second's shows how wide the first's own bootstrap
+    would make its intervals, so dividing by it gives a bootstrap-t that needs one inner refit, not hundreds.
+    """
+    squares = levels.averaged["squared_error"]
+    averaged = {
+        "error": levels.averaged["error"][0],
+        "squared_error": squares[0],
+        "inner_squared_error": squares[1],
+        "spread": spreads[:1],
+    }
+    status = jnp.where(levels.status[1] <= BOUNDARY, levels.status[0], levels.status[1])
+    pivot = levels.ranked["log_ratio"][0] / jnp.sqrt(spreads[1])
+    return Replicate(levels.params[0], status, averaged, {"log_ratio": pivot})
+
+
 class Job(NamedTuple):
     """`kernel(key, shared)` gives a Replicate, and needs about `footprint` bytes to do so."""
 
@@ -73,6 +91,22 @@ class Tally:
     @property
     def usable(self) -> np.ndarray:
         return self.status <= BOUNDARY
+
+    @property
+    def double(self) -> bool:
+        return "sum spread" in self.arrays
+
+    def mse(self) -> np.ndarray:
+        """A double bootstrap takes off the bias between its two levels, in a way that keeps the MSE positive."""
+        outer = self.mean("squared_error")
+        if not self.double:
+            return outer
+        inner = self.mean("inner_squared_error")
+        return np.where(outer >= inner, 2 * outer - inner, outer * np.exp(outer / np.maximum(inner, 1e-300) - 1))
+
+    def ratio(self, share: float) -> np.ndarray:
+        """A quantile of truth / prediction."""
+        return np.exp(self.quantile("log_ratio", share) * (self.mean("spread") ** 0.5 if self.double else 1.0))
 
     def mean(self, name: str) -> np.ndarray:
         self._require_usable()

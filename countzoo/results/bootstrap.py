@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from countzoo.data.table import TableLike
 from countzoo.errors import check_share, warn
@@ -55,20 +56,26 @@ class Bootstrap(Result, Generic[F]):
     def cov(self) -> pd.DataFrame:
         return self.params.cov()
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """Estimates with their bootstrap bias, standard error and percentile interval."""
+    def summary(self, level: float = 0.95, *, corrected: bool = False) -> Summary:
+        """Estimates with their bootstrap bias, standard error and percentile interval.
+
+        A percentile interval carries an estimate's bias twice. `corrected` gives the bias-corrected (BC) one.
+        """
         tail = (1 - check_share("level", level)) / 2
         usable = self.params[self._tally.usable]
         with np.errstate(invalid="ignore"):
             table = pd.DataFrame(
                 {"estimate": self.fit.params, "bias": usable.mean() - self.fit.params, "se": usable.std()}
             )
-        limits = np.quantile(usable, [tail, 1 - tail], axis=0, method="inverted_cdf") if len(usable) else [np.nan] * 2
-        table["lower"], table["upper"] = limits
+        table[["lower", "upper"]] = [
+            _percentiles(usable[name].to_numpy(), tail, estimate if corrected else None)
+            for name, estimate in self.fit.params.items()
+        ]
         notes = [
             f"Parametric bootstrap of the {self.fit.method} fit: {len(self.params)} replicates, seed {self.seed}. "
-            f"Intervals: {100 * level:g}% percentile.",
+            f"Intervals: {100 * level:g}% {'bias-corrected ' * corrected}percentile.",
             f"Refits: {_counted(self._tally)}.",
+            *["The errors of predict() are those of a double bootstrap."] * self._tally.double,
             *self.fit._notes(),
             *self.fit.model._notes(),
         ]
@@ -84,7 +91,8 @@ class Bootstrap(Result, Generic[F]):
         if data is None and kind in (None, self.kind):
             return self._with_errors(self._predictions, self._tally, level)
         kind = kind or self.kind
-        return self._with_errors(self.fit.predict(data, kind), self._rerun(float64(self.fit._job)(data, kind)), level)
+        job = float64(self.fit._double_job if self._tally.double else self.fit._job)(data, kind)
+        return self._with_errors(self.fit.predict(data, kind), self._rerun(job), level)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -104,8 +112,18 @@ class Bootstrap(Result, Generic[F]):
     def _with_errors(self, predictions: pd.DataFrame, tally: Tally, level: float) -> pd.DataFrame:
         """The interval is the prediction times quantiles of truth / prediction over the replicates."""
         tail = (1 - level) / 2
-        ratios = np.exp([tally.quantile("log_ratio", share) for share in (tail, 1 - tail)])
-        return with_errors(predictions, tally.mean("squared_error"), ratios)
+        return with_errors(predictions, tally.mse(), np.array([tally.ratio(tail), tally.ratio(1 - tail)]))
+
+
+def _percentiles(replicates: np.ndarray, tail: float, centre: float | None) -> np.ndarray:
+    """With a `centre`, the ranks shift by twice its normal score among the replicates, ties counting half."""
+    if not len(replicates):
+        return np.full(2, np.nan)
+    shares = np.array([tail, 1 - tail])
+    if centre is not None:
+        below = np.sum(replicates < centre) + np.sum(replicates == centre) / 2
+        shares = ndtr(2 * ndtri((below + 0.5) / (len(replicates) + 1)) + ndtri(shares))
+    return np.quantile(replicates, shares, method="inverted_cdf")
 
 
 def with_errors(predictions: pd.DataFrame, mse: np.ndarray, ratios: np.ndarray | None = None) -> pd.DataFrame:

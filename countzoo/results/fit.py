@@ -111,6 +111,7 @@ class Fit(Result, ABC, Generic[M]):
         data: TableLike = None,
         kind: str | None = None,
         keep: bool = False,
+        double: bool = False,
         executor: Executor | None = None,
         checkpoint: PathLike | None = None,
         batch_size: int | None = None,
@@ -119,12 +120,14 @@ class Fit(Result, ABC, Generic[M]):
         """Simulate `n` data sets from the fit, refit each, and score `predict(data, kind)` against its truth.
 
         Failed refits are counted by reason and left out. `keep` holds every replicate's errors, for
-        exact quantiles. With a `checkpoint` path, the same call resumes after an interruption.
+        exact quantiles. With a `checkpoint` path, the same call resumes after an interruption. For area models,
+        `double` refits each replicate's own simulation too, to correct the predictions' MSE and intervals.
         """
         self._require_finite()
         options = Options(executor, checkpoint, batch_size, progress, keep)
         predictions = self.predict(data, kind)
-        tally, seed = run_bootstrap(self._job(data, kind), n, seed, options)
+        job = self._double_job(data, kind) if double else self._job(data, kind)
+        tally, seed = run_bootstrap(job, n, seed, options)
         return self._bootstrap_type().of(self, tally, seed, predictions, kind, options)
 
     def __repr__(self) -> str:
@@ -136,6 +139,9 @@ class Fit(Result, ABC, Generic[M]):
     @abstractmethod
     def _job(self, data: TableLike, kind: str | None) -> Job:
         """The bootstrap's kernel for the rows of `predict(data, kind)`, scoring `rate` if there is one."""
+
+    def _double_job(self, data: TableLike, kind: str | None) -> Job:
+        raise InputError("Only area models with a random effect have a double bootstrap. Leave double out.")
 
     def _bootstrap_type(self) -> type[Bootstrap[Any]]:
         return Bootstrap

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,18 @@ def test_replicates_centre_on_the_estimate(fit):
     assert set(boot.status) == {"converged", "boundary"}
 
 
+def test_bias_corrected_intervals_match_scipy(fit, boot):
+    """SciPy's BCa is BC where the jackknife has no skew, as for the mean of a symmetric sample."""
+    summary = boot.summary(0.9, corrected=True)
+    for name, estimate in fit.params.items():
+        known = SimpleNamespace(bootstrap_distribution=boot.params[name].to_numpy())
+        sample = estimate + np.array([-1.0, 0.0, 1.0])
+        theirs = stats.bootstrap([sample], np.mean, n_resamples=0, confidence_level=0.9, bootstrap_result=known)
+        ends = summary.loc[name, ["lower", "upper"]].to_numpy(float)
+        np.testing.assert_allclose(ends, theirs.confidence_interval, atol=0.02 * fit.se[name])
+    assert summary.loc["sd_area", "upper"] > boot.summary(0.9).loc["sd_area", "upper"]
+
+
 def test_prediction_intervals_cover_new_simulated_rates(fit, boot, nc):
     generator, predicted = np.random.default_rng(5), boot.predict()
     ratios = predicted[["rate_lower", "rate_upper"]].div(predicted["rate"], axis=0).to_numpy().T
@@ -25,6 +39,31 @@ def test_prediction_intervals_cover_new_simulated_rates(fit, boot, nc):
         rates = nc_model(nc.assign(deaths=generator.poisson(nc["births"] * truth))).fit().predict()["rate"].to_numpy()
         covered.append((rates * ratios[0] <= truth) & (truth <= rates * ratios[1]))
     assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
+
+
+def test_the_double_bootstrap_mends_the_intervals_of_few_areas(fit, nc):
+    generator, exposure = np.random.default_rng(0), nc["births"].where(nc.index < 30, 0)
+    synthetic, covered = fit.predict(kind="synthetic")["rate"], {False: [], True: []}
+    for seed in range(60):
+        truth = synthetic * np.exp(fit.params["sd_area"] * generator.normal(size=100))
+        refit = nc_model(nc.assign(births=exposure, deaths=generator.poisson(exposure * truth))).fit()
+        for double, hits in covered.items():
+            table = refit.bootstrap(100, seed=seed, double=double).predict()
+            hits.append(truth.between(table["rate_lower"], table["rate_upper"])[:30])
+    assert np.mean(covered[False]) < 0.9 < np.mean(covered[True])
+
+
+def test_the_double_bootstrap_adds_to_the_single_one(fit, nc, tmp_path):
+    single, double = (fit.bootstrap(400, seed=1, double=flag) for flag in (False, True))
+    pd.testing.assert_frame_equal(double.params, single.params, rtol=1e-8)
+    pd.testing.assert_frame_equal(double.totals(), single.totals())
+    assert double.predict()["mse"].sum() / single.predict()["mse"].sum() == pytest.approx(1.1, abs=0.09)
+    double.save(tmp_path / "double.countzoo")
+    loaded = cz.load(tmp_path / "double.countzoo")
+    assert "double bootstrap" in repr(loaded) and "double bootstrap" not in repr(single)
+    pd.testing.assert_frame_equal(loaded.predict(nc[::-1])[::-1], double.predict(), rtol=1e-6)
+    with pytest.raises(cz.InputError, match="with a random effect"):
+        nc_model(area_effect=None).fit().bootstrap(10, double=True)
 
 
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(fit, boot):

@@ -23,12 +23,15 @@ def _coverage(model: Any, truth: dict[str, float], runs: int, replicates: int) -
     data = model._arguments["data"]
 
     def run(number: int) -> tuple[Any, np.ndarray]:
-        response = {model._formula.response: counts[number, rows.period, rows.area]}
-        return model._replaced(data=data.assign(**response)).fit(), rates[
-            number, rows.period, rows.area
-        ] * model._own.exposure
+        cells = number, rows.period, rows.area
+        simulated = model._replaced(data=data.assign(**{model._formula.response: counts[cells]}))
+        return simulated.fit(), rates[cells] * model._own.exposure
 
-    return interval_coverage(run, truth, runs, replicates, analytic=model._own.panel.structure.independent)
+    others = {"Double bootstrap": lambda fit, seed: fit.bootstrap(replicates, seed=seed, double=True).predict()}
+    if model._own.panel.structure.independent:
+        others["Analytic"] = lambda fit, _: fit.analytic_mse()
+    table = interval_coverage(run, truth, runs, replicates, others)
+    return f"{runs} runs of {replicates} replicates:\n\n{table}"
 
 
 def coverage() -> str:
@@ -37,17 +40,11 @@ def coverage() -> str:
 
 Data are simulated in NumPy from the model, and each set is fitted and bootstrapped.
 
-North Carolina's 100 counties at their estimates, 300 runs of 300 replicates:
+North Carolina's 100 counties at their estimates, {_coverage(_nc_model(), _NC, 1000, 300)}
 
-{_coverage(_nc_model(), _NC, 300, 300)}
+The first 30 of those counties, where a fit often finds no area effect, {_coverage(_nc_model(30), _NC, 1000, 300)}
 
-The first 30 of those counties, where a fit often finds no area effect, 300 runs of 300 replicates:
-
-{_coverage(_nc_model(30), _NC, 300, 300)}
-
-The thesis's T2 design with 50 areas and 5 periods, 100 runs of 150 replicates:
-
-{_coverage(*panel, 100, 150)}"""
+The thesis's T2 design with 50 areas and 5 periods, {_coverage(*panel, 200, 150)}"""
 
 
 def _calibration(model: Any, level: float, runs: int) -> str:
@@ -65,7 +62,7 @@ def _calibration(model: Any, level: float, runs: int) -> str:
         simulated = model._replaced(data=model.simulate(truth, seed=seed))
         return truth, simulated.sample(400, 250, 1, seed=seed, priors=priors, log_likelihood=False).params[::2]
 
-    return calibrate(run, runs)
+    return f"{runs} runs:\n\n{calibrate(run, runs)}"
 
 
 def posterior() -> str:
@@ -74,10 +71,6 @@ def posterior() -> str:
 Each run draws parameters from the priors, simulates counts, and ranks the truth among 200 thinned NUTS draws.
 Coefficients have normal priors of deviation 0.5, deviations half-normal ones, and correlations are uniform within ±0.9.
 
-Independent effects on North Carolina's counties, 120 runs:
+Independent effects on North Carolina's counties, {_calibration(_nc_model(), -6.5, 600)}
 
-{_calibration(_nc_model(), -6.5, 120)}
-
-SAR and AR(1) effects on 16 areas × 4 periods, 60 runs:
-
-{_calibration(thesis_model(16, 4, "sar", "ar1"), -3.0, 60)}"""
+SAR and AR(1) effects on 16 areas × 4 periods, {_calibration(thesis_model(16, 4, "sar", "ar1"), -3.0, 300)}"""

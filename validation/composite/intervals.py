@@ -9,7 +9,7 @@ import pandas as pd
 
 import countzoo as cz
 from benchmarks.pages import markdown_table
-from validation.calibration import share
+from validation.calibration import covers, share
 
 _REPLICATES = 79
 _SLOPE = 0.3
@@ -37,7 +37,7 @@ def _map(generator: np.random.Generator) -> tuple[Any, np.ndarray]:
 
 
 def _covers(frame: pd.DataFrame, truth: Any) -> float:
-    return float(np.mean((frame["lower"] <= truth) & (truth <= frame["upper"])))
+    return float(covers(frame, truth).mean())
 
 
 def _run(case: Case, seed: int, resample: bool) -> dict[str, float]:

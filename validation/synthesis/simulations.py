@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import countzoo as cz
 from benchmarks.pages import markdown_table
-from validation.calibration import calibrate, share
+from validation.calibration import calibrate, interval_coverage, share
 from validation.synthesis.problems import (
     Case,
     agent_moments,
@@ -62,7 +63,7 @@ The co-clustering probabilities differ by at most {gap:.3f}."""
 
 
 def planted_clusters() -> str:
-    rows, runs = [], 2
+    rows, runs = [], 5
     for variant, noise_sd in (("mbps3", 0.1), ("mbps1", 0.0)):
         for level in (10, 5000):
             indices: dict[tuple[str, str], list[float]] = {}
@@ -111,7 +112,7 @@ def _calibration_run(seed: int, options: dict[str, float], hits: list[float]) ->
 
 
 def calibration() -> str:
-    parts, runs = [], 60
+    parts, runs = [], 300
     for title, options in {"`discount=1`": {"discount": 1.0}, "`evolution=0.02`": {"evolution": 0.02}}.items():
         hits: list[float] = []
         table = calibrate(partial(_calibration_run, options=options, hits=hits), runs)
@@ -124,37 +125,22 @@ def calibration() -> str:
 
 
 def coverage() -> str:
-    rng, runs, boots = np.random.default_rng(0), 100, 30
+    rng, runs, replicates = np.random.default_rng(0), 200, 150
     counts = np.where(np.arange(17) < 16, np.ones((10, 1)), np.nan)
     moments = agent_moments(rng, 50, 4, 10, 17)
     template = model_of(counts, *moments)
     truth = pd.Series([0.1, 0.4, 0.3, 0.2, 0.1, 0.2], template._parameters.names)
-    study = template.study(truth, runs=runs, seed=1)
     weights = truth.to_numpy()[1:5, None, None]
     spread = np.sum(weights**2 * moments[1], axis=0) + truth["sd_noise"] ** 2
     expected = np.exp(truth["Intercept"] + np.sum(weights * moments[0], axis=0) + spread / 2).ravel()
-    hits, mean_hits = [], []
-    for seed in range(boots):
+
+    def run(seed: int) -> tuple[Any, np.ndarray]:
         simulated = template.simulate(truth, seed=seed)["y"].to_numpy(float).reshape(counts.shape)
-        bootstrap = model_of(simulated, *moments).fit().bootstrap(80, seed=seed)
-        summary, predictions = bootstrap.summary(), bootstrap.predict()
-        hits.append((summary["lower"] <= truth) & (truth <= summary["upper"]))
-        mean_hits.append(np.mean((predictions["lower"] <= expected) & (expected <= predictions["upper"])))
-    rows = [
-        [
-            f"`{name}`",
-            f"{truth[name]:g}",
-            f"{row['bias']:.3f} ± {row['bias_mcse']:.3f}",
-            f"{100 * row['coverage']:.1f} ± {100 * row['coverage_mcse']:.1f}%",
-            share(pd.DataFrame(hits)[name]),
-        ]
-        for (_, name), row in study.iterrows()
-    ]
-    return f"""### Coverage of the EM fit's intervals
+        return model_of(simulated, *moments).fit(), expected
 
-10 simulated series of 16 periods with counts near 50 and constant weights, fitted with the defaults. Wald intervals
-are over {runs} data sets, and percentile intervals over {boots} with 80 bootstrap replicates each.
+    return f"""### Coverage of the EM fit's 95% intervals
 
-{markdown_table(["Parameter", "Truth", "Bias", "95% Wald covers", "95% bootstrap covers"], rows)}
+{runs} simulated data sets of 10 series and 16 periods with counts near 50, each fitted with the defaults and
+bootstrapped {replicates} times. The intercept is 0.1, the weights 0.4, 0.3, 0.2 and 0.1, and `sd_noise` 0.2 throughout.
 
-The bootstrap's 95% intervals for the expected counts cover {share(mean_hits)}."""
+{interval_coverage(run, truth, runs, replicates)}"""

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 
 class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
-    """Totals, benchmarks and scenarios each run the replicates again, with the same seed and predictor."""
+    """Totals, benchmarks and scenarios each run the replicates again, with the same seed and predictor.
+
+    They use one level, even after a double bootstrap.
+    """
 
     def totals(self, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
         """The fit's `totals`, with errors that allow for the correlation between rows."""

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from countzoo.inference.bootstrap import Job, Replicate, scored
+from countzoo.inference.bootstrap import Job, Replicate, doubled, scored
+from countzoo.inference.runtime import sibling
 from countzoo.inference.status import BOUNDARY, NON_FINITE, STEP_LIMIT
 from countzoo.models.area.fit import Estimator, Start, estimate
 from countzoo.models.area.panel import Panel
@@ -44,34 +45,54 @@ class Setup(NamedTuple):
     rows: Rows | None
     sums: Sums | None
 
-    def job(self) -> Job:
+    def job(self, double: bool = False) -> Job:
         per_cell = 8 * (60 + 10 * len(self.truth) + 6 * self.estimator.nodes)
         footprint = per_cell * self.panel.exposure.size + (0 if self.rows is None else 80 * len(self.rows.area))
         if self.panel.space is not None:
             pattern = self.panel.space.pattern
-            footprint += 100 * pattern.blocks * pattern.width**2 + 80 * len(pattern.rank) ** 2 * (
-                self.estimator.rho == "equations"
-            )
-        return Job(area_replicate, self, footprint)
+            dense = 80 * len(pattern.rank) ** 2 if self.estimator.rho == "equations" else 0
+            footprint += 100 * pattern.blocks * pattern.width**2 + dense
+        return Job(double_replicate if double else area_replicate, self, footprint)
 
 
 def area_replicate(key: Array, setup: Setup) -> Replicate:
+    return _refit(key, setup)[0]
+
+
+def double_replicate(key: Array, setup: Setup) -> Replicate:
+    """A replicate, and then one that takes its estimate for the truth."""
+
+    def level(truth: Array, own_key: Array) -> tuple[Array, tuple[Replicate, Array]]:
+        replicate, spread = _refit(own_key, setup._replace(truth=truth))
+        return replicate.params, (replicate, spread)
+
+    return doubled(*lax.scan(level, setup.truth, jnp.stack([key, sibling(key)]))[1])
+
+
+def _refit(key: Array, setup: Setup) -> tuple[Replicate, Array]:
+    """Also gives the mean squared error of the log rate over the cells with data, whichever rows are scored."""
     panel, rows, sums = setup.panel, setup.rows, setup.sums
     counts, ratio = simulate(key, setup.truth, panel)
     found = estimate(panel, counts, setup.start, setup.estimator)
     # Counts that are all 0 have no estimate, and would be refused as data.
     status = jnp.where(jnp.sum(counts) > 0, found.status, NON_FINITE)
     if rows is None:
-        return Replicate(found.x, status, {}, {})
+        return Replicate(found.x, status, {}, {}), jnp.zeros(())
     predicted = predicted_effects(found.x, panel, counts, setup.predictor, key, found.carry)
     status = jnp.where((status <= BOUNDARY) & ~predicted.converged, STEP_LIMIT, status)
     rates, truth = rows.rates(found.x, predicted.ratio), rows.rates(setup.truth, ratio)
+    shift = panel.linear(panel.structure.split(found.x - setup.truth)[0])
+    spread = jnp.mean((shift + jnp.log(predicted.ratio / ratio)) ** 2, where=panel.exposure > 0)
+    return _scored(found.x, status, rates, truth, sums), spread
+
+
+def _scored(params: Array, status: Array, rates: Array, truth: Array, sums: Sums | None) -> Replicate:
     if sums is None:
-        return scored(found.x, status, rates, truth)
+        return scored(params, status, rates, truth)
     total, true_total = sums.of(rates), sums.of(truth)
     if sums.use == "benchmarks":
-        return scored(found.x, status, rates * (true_total / total)[sums.groups], truth)
+        return scored(params, status, rates * (true_total / total)[sums.groups], truth)
     if sums.use == "totals":
-        return scored(found.x, status, total, true_total)
+        return scored(params, status, total, true_total)
     error = total - true_total
-    return Replicate(found.x, status, {"squared_error": error**2}, {"error": error})
+    return Replicate(params, status, {"squared_error": error**2}, {"error": error})

@@ -184,6 +184,12 @@ class AreaFit(Fit["AreaPoisson"], tag="area.fit"):
         (target,) = self.model._target(data)
         return self._setup(target, kind, target.rows).job()
 
+    def _double_job(self, data: TableLike, kind: str | None) -> Job:
+        (target,) = self.model._target(data)
+        if not target.panel.structure.present:
+            return super()._double_job(data, kind)
+        return self._setup(target, kind, target.rows).job(double=True)
+
     def _bootstrap_type(self) -> type[AreaBootstrap]:
         return AreaBootstrap
 
