@@ -39,6 +39,11 @@ def find_column(columns: Iterable[Any], name: str) -> Any:
     return matches[0] if matches else None
 
 
+def column_names(columns: str | Iterable[str] | None) -> list[str]:
+    """An argument that names no column, one or several, as a list."""
+    return [] if columns is None else [columns] if isinstance(columns, str) else list(columns)
+
+
 def as_frame(data: TableLike, text: Sequence[str] = ()) -> pd.DataFrame:
     """Any accepted table as a pandas frame that later changes to `data` do not reach."""
     if isinstance(data, str | os.PathLike):
@@ -101,9 +106,8 @@ class Table:
         for place in places[:5]:
             cells = ", ".join(f"{name}={listing([self.column(name).iloc[place]])}" for name in names)
             if "first_line" in self.frame.attrs:
-                cells = f"line {self.frame.attrs['first_line'] + self.frame.index[place]} of the file, {cells}".rstrip(
-                    ", "
-                )
+                line = self.frame.attrs["first_line"] + self.frame.index[place]
+                cells = f"line {line} of the file, {cells}".rstrip(", ")
             words.append(f"{self.frame.index[place]}" + (f" ({cells})" if cells else ""))
         rest = f" and {len(places) - 5} more" if len(places) > 5 else ""
         return ("rows " if len(places) > 1 else "row ") + ", ".join(words) + rest

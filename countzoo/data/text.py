@@ -28,9 +28,8 @@ def check_file(path: Path) -> None:
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
     if (size := path.stat().st_size) > MAX_FILE_BYTES:
         raise InputError(
-            f"{path.name} has {size / 1e9:.1f} GB and would need about {15 * size / 1e9:.0f} GB of memory; "
-            "files may have "
-            f"{MAX_FILE_BYTES / 1e9:.0f} GB. Keep only the columns and rows that the model uses."
+            f"{path.name} has {size / 1e9:.1f} GB and would need about {15 * size / 1e9:.0f} GB of memory; files may "
+            f"have {MAX_FILE_BYTES / 1e9:.0f} GB. Keep only the columns and rows that the model uses."
         )
 
 

@@ -14,7 +14,7 @@ from countzoo.inference.batches import Kernel, map_batches
 from countzoo.inference.checkpoint import Checkpoint, PathLike
 from countzoo.inference.runtime import keys
 from countzoo.inference.status import BOUNDARY, NON_FINITE
-from countzoo.inference.workers import Executor, free_memory, progress_bar
+from countzoo.inference.workers import Executor, progress_bar, require_memory
 
 
 class Replicate(NamedTuple):
@@ -143,11 +143,7 @@ class Tally:
 def run_bootstrap(job: Job, n: int, seed: int | None, options: Options) -> tuple[Tally, int]:
     """Run replicates 0 to n - 1, and return them with the seed. Replicate b depends on the seed and b alone."""
     n = check_whole("n", n)
-    if job.footprint > free_memory():
-        raise InputError(
-            f"One replicate needs about {job.footprint / 1e9:.1f} GB, and {free_memory() / 1e9:.1f} GB are free. "
-            "Use a larger machine, or predict fewer rows."
-        )
+    require_memory(job.footprint, "One replicate", "Use a larger machine, or predict fewer rows.")
     checkpoint = Checkpoint(options.checkpoint, (job.kernel.__name__, job.shared, n, options.keep), seed)
     tally = Tally(checkpoint.state)
     done = len(tally.status) if tally.arrays else 0

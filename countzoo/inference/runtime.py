@@ -38,7 +38,7 @@ def keys(seed: int, n: int, stream: int = 0) -> np.ndarray:
 
 def sibling(key: jax.Array) -> jax.Array:
     """Another raw key, which no replicate of the same run has: their first words are all equal."""
-    return key ^ np.uint32([0x9E3779B9, 0])
+    return key ^ np.array([0x9E3779B9, 0], np.uint32)
 
 
 def substream(key: jax.Array, number: int) -> jax.Array:

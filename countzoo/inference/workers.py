@@ -33,6 +33,11 @@ def free_memory() -> int:
     return int(psutil.virtual_memory().available)
 
 
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (free := free_memory()):
+        raise InputError(f"{what} would need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. {remedy}")
+
+
 def progress_bar(total: int, label: str, show: bool | None = None, done: int = 0) -> Any:
     """A bar for terminals and notebooks that appears after a second. A pipe gets none unless `show`."""
     in_notebook = "ipykernel" in sys.modules

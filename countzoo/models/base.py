@@ -84,7 +84,7 @@ class Model(Storable, ABC):
             checkpoint=checkpoint,
             progress=progress,
         )
-        settings = asdict(request) | {"priors": {name: _in_words(prior) for name, prior in replaced.items()}}
+        settings = asdict(request) | {"priors": priors_in_words(replaced)}
         return self._posterior_type()(self, seed, settings, groups)._announced()
 
     def study(
@@ -106,6 +106,7 @@ class Model(Storable, ABC):
         """
         from countzoo.models.study import run_study
 
+        self._require_study()
         return run_study(self, params, methods, runs, seed, level, executor, checkpoint, progress)
 
     def __repr__(self) -> str:
@@ -136,6 +137,9 @@ class Model(Storable, ABC):
     def _require_method(self, method: str) -> None:
         check_choice("method", method, self.methods)
 
+    def _require_study(self) -> None:
+        """Refuse a model whose simulated data cannot be fitted as its own are."""
+
     def _prior_names(self) -> list[str]:
         return self._parameters.names
 
@@ -147,6 +151,8 @@ class Model(Storable, ABC):
         return self._restore(self._state() | changes)
 
 
-def _in_words(prior: Any) -> str:
-    values = ", ".join(f"{name}={getattr(prior, name)}" for name in prior.arg_constraints if hasattr(prior, name))
-    return f"{type(prior).__name__}({values})"
+def priors_in_words(priors: Mapping[str, Any]) -> dict[str, str]:
+    def arguments(prior: Any) -> str:
+        return ", ".join(f"{name}={getattr(prior, name)}" for name in prior.arg_constraints if hasattr(prior, name))
+
+    return {name: f"{type(prior).__name__}({arguments(prior)})" for name, prior in priors.items()}

@@ -5,7 +5,7 @@ from typing import Any
 
 import matplotlib.figure
 
-BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d9730d", "#2a9068", "#6b7280"
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#6b7280"
 
 
 class Figure(matplotlib.figure.Figure):

@@ -16,7 +16,7 @@ from countzoo.plots.canvas import Figure
 from countzoo.results.archive import Result
 from countzoo.results.bootstrap import Bootstrap
 from countzoo.results.posterior import Posterior
-from countzoo.results.summary import Summary, short_number
+from countzoo.results.summary import Summary, index_as_columns, short_number
 
 _MOST_ROWS = 1000
 _MEANINGS = {
@@ -96,9 +96,7 @@ def _rendered(section: Section) -> dict[str, Any]:
     if isinstance(section.content, Figure):
         part["image"] = base64.b64encode(section.content.png()).decode()
     elif section.content is not None:
-        table = pd.DataFrame(section.content)
-        named = all(name is not None and name not in table.columns for name in table.index.names)
-        table = table.reset_index(drop=not named)
+        table = index_as_columns(section.content)
         part["columns"] = list(table.columns)
         part["numeric"] = [dtype.kind in "iuf" for dtype in table.dtypes]
         part["rows"] = [[_cell(value) for value in row] for row in table.head(_MOST_ROWS).itertuples(index=False)]

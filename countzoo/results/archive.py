@@ -5,6 +5,7 @@ import os
 import platform
 import zipfile
 import zlib
+from abc import ABC, abstractmethod
 from importlib import metadata
 from typing import Any
 
@@ -13,8 +14,9 @@ import numpy as np
 import countzoo
 from countzoo.data.atomic import atomic_file
 from countzoo.errors import InputError
-from countzoo.inference.workers import free_memory
+from countzoo.inference.workers import require_memory
 from countzoo.results.codec import Storable, decode, encode
+from countzoo.results.summary import Summary
 
 FORMAT_VERSION = 1
 _DOCUMENT = "countzoo.json"
@@ -26,7 +28,7 @@ def current_versions() -> dict[str, str]:
     return versions | {name: metadata.version(name) for name in _RECORDED}
 
 
-class Result(Storable):
+class Result(Storable, ABC):
     """Something that users keep."""
 
     _versions: dict[str, str] | None = None
@@ -35,6 +37,9 @@ class Result(Storable):
     def versions(self) -> dict[str, str]:
         """The versions of countzoo and its main dependencies that computed this result."""
         return self._versions or current_versions()
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its model and data, for `countzoo.load`. An existing file is replaced."""
@@ -52,15 +57,22 @@ class Result(Storable):
             document = {"format": FORMAT_VERSION, "versions": self.versions, "content": encode(self, store)}
             archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
 
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str:
+        return self._shown()._repr_html_()
+
+    def _shown(self) -> Summary:
+        return self.summary()
+
 
 def read_archive(path: str | os.PathLike[str]) -> Any:
     """The result in a saved file. The classes that it names must have been imported."""
     name = repr(os.fspath(path))
     try:
         with zipfile.ZipFile(path) as archive:
-            size = sum(entry.file_size for entry in archive.filelist)
-            if size > free_memory():
-                raise InputError(f"{name} unpacks to {size / 1e9:.0f} GB, more than is free. Use a larger machine.")
+            require_memory(sum(entry.file_size for entry in archive.filelist), name, "Use a larger machine.")
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] > FORMAT_VERSION:
                 raise InputError(

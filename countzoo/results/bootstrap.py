@@ -94,12 +94,6 @@ class Bootstrap(Result, Generic[F]):
         job = float64(self.fit._double_job if self._tally.double else self.fit._job)(data, kind)
         return self._with_errors(self.fit.predict(data, kind), self._rerun(job), level)
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     @property
     def _tally(self) -> Tally:
         return Tally(self._arrays)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from countzoo.data.atomic import atomic_file
 from countzoo.errors import InputError
+from countzoo.results.summary import index_as_columns
 
 _LIVE = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
@@ -21,9 +22,7 @@ def export_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     In CSV, text that a spreadsheet would evaluate gets a leading apostrophe. In xlsx it is stored
     as text, unchanged.
     """
-    frame = pd.DataFrame(table)
-    named = all(name is not None and name not in frame.columns for name in frame.index.names)
-    frame = frame.reset_index(drop=not named)
+    frame = index_as_columns(pd.DataFrame(table))
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".xlsx"):
         raise InputError(f"Cannot export to {os.fspath(path)!r}. Use a name that ends in .csv or .xlsx.")

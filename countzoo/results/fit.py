@@ -1,6 +1,6 @@
 """What every classical fit offers."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
@@ -27,7 +27,7 @@ M = TypeVar("M", bound="Model")
 
 
 @dataclass(eq=False, repr=False)
-class Fit(Result, ABC, Generic[M]):
+class Fit(Result, Generic[M]):
     """Estimates in the user's units, and how the solver ended.
 
     `at_boundary` names the parameters that reached a limit of their range, or have no finite
@@ -129,12 +129,6 @@ class Fit(Result, ABC, Generic[M]):
         job = self._double_job(data, kind) if double else self._job(data, kind)
         tally, seed = run_bootstrap(job, n, seed, options)
         return self._bootstrap_type().of(self, tally, seed, predictions, kind, options)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     @abstractmethod
     def _job(self, data: TableLike, kind: str | None) -> Job:

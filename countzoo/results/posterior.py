@@ -1,6 +1,6 @@
 """What every posterior offers."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
@@ -21,7 +21,7 @@ M = TypeVar("M", bound="Model")
 
 
 @dataclass(eq=False, repr=False)
-class Posterior(Result, ABC, Generic[M]):
+class Posterior(Result, Generic[M]):
     """Draws from the posterior, under the parameter names of the classical fit."""
 
     model: M
@@ -52,9 +52,8 @@ class Posterior(Result, ABC, Generic[M]):
         )
         settings = self.settings
         notes = [
-            f"Posterior by {settings['sampler']}: {settings['chains']} chains of {settings['draws']} draws, "
-            f"seed {self.seed}. "
-            f"Means, deviations and {100 * level:g}% equal-tailed intervals.",
+            f"Posterior by {settings['sampler']}: {settings['chains']} chains of {settings['draws']} draws, seed "
+            f"{self.seed}. Means, deviations and {100 * level:g}% equal-tailed intervals.",
             *self._problems(),
             *self.model._notes(),
         ]
@@ -66,12 +65,6 @@ class Posterior(Result, ABC, Generic[M]):
     @abstractmethod
     def predict(self, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
         """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of `mean`."""
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     @abstractmethod
     def _labels(self) -> tuple[dict[str, list[str]], dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import pandas as pd
@@ -38,6 +38,17 @@ class Summary(pd.DataFrame):
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{html.escape(self.title)}</strong></p>{table}{notes}</div>"
         )
+
+
+def tallied(counts: Mapping[str, int]) -> str:
+    """A short sentence for each count that is not 0, to follow a note."""
+    return "".join(f" {words}: {count:,}." for words, count in counts.items() if count)
+
+
+def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """A plain frame in which a named index has become the first columns, and any other is dropped."""
+    named = all(name is not None and name not in table.columns for name in table.index.names)
+    return pd.DataFrame(table).reset_index(drop=not named)
 
 
 def short_number(value: float) -> str:

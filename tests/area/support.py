@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import integrate, stats
 
 import countzoo as cz
-from countzoo.models.area.result import AreaFit
+from countzoo.models.area.fit import AreaFit
 
 
 def nc_model(data=None, formula="deaths ~ nonwhite", **options):

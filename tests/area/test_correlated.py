@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import countzoo as cz
 from countzoo.inference.runtime import keys
-from countzoo.models.area.fit import Estimator, evaluated
+from countzoo.models.area.estimation import Estimator, evaluated
 from countzoo.models.area.likelihood import constant
 from countzoo.models.area.simulate import simulate
 from tests.area.support import dense_covariances, dense_laplace, fires_model, fixed, integrated, nc_model

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import countzoo as cz
-from countzoo.models.area.fit import estimate
+from countzoo.models.area.estimation import estimate
 from tests.area.support import fires_model, nc_model
 
 

@@ -104,9 +104,8 @@ def test_profile_intervals_end_where_the_likelihood_ratio_is_critical(data):
         assert intervals.loc[name, "lower"] < fit.params[name] < intervals.loc[name, "upper"]
 
         def loss(values, name=name, others=others):
-            return -by_the_paper(data, {name: intervals.loc[name, "upper"], **dict(zip(others, values, strict=True))})[
-                2
-            ].sum()
+            params = {name: intervals.loc[name, "upper"], **dict(zip(others, values, strict=True))}
+            return -by_the_paper(data, params)[2].sum()
 
         held = optimize.minimize(loss, fit.params[others], method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 1e-3})
         assert 2 * (fit.loglik + held.fun) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)

@@ -9,10 +9,10 @@ import pytest
 from countzoo.inference import nuts, target
 from countzoo.inference.batches import run_batch
 from countzoo.inference.runtime import keys
-from countzoo.models.area.fit import Estimator, Start, estimate
+from countzoo.models.area.estimation import Estimator, Start, estimate
 from countzoo.models.area.predict import Predictor
 from countzoo.models.area.resample import Setup
-from countzoo.models.gamma import fit as gamma
+from countzoo.models.gamma import estimation as gamma
 from tests.area.support import fires_model, nc_model
 from tests.families import FAMILIES
 from tests.lowering import assert_lowers_for_cuda

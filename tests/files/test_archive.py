@@ -108,8 +108,7 @@ def test_text_stays_text_in_spreadsheets(tmp_path):
     cz.export_table(table, tmp_path / "t.csv")
     cz.export_table(table, tmp_path / "t.xlsx")
     rows = list(csv.reader((tmp_path / "t.csv").read_text().splitlines()))
-    assert [row[0] for row in rows] == ["'=name", "'=1+1", "'+cmd", "'-x", "'@SUM(A1)", "01001", "#N/A"] and rows[1][
-        1
-    ] == "-1.5"
+    assert [row[0] for row in rows] == ["'=name", "'=1+1", "'+cmd", "'-x", "'@SUM(A1)", "01001", "#N/A"]
+    assert rows[1][1] == "-1.5"
     cells = openpyxl.load_workbook(tmp_path / "t.xlsx").active["A"]
     assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in ["=name", *names]]

@@ -10,9 +10,9 @@ import countzoo as cz
 from countzoo.cli import main
 from countzoo.data.examples import example_path
 from countzoo.models.synthesis import em
-from countzoo.models.synthesis.simulate import simulated_epidemic
 from countzoo.plots import synthesis as plots
 from tests.synthesis.conftest import COLUMNS, briefly
+from tests.synthesis.epidemic import simulated_epidemic
 from validation.synthesis.problems import agent_moments, model_of
 
 TRUTH = {"Intercept": 0.2, "weight.a": 0.5, "weight.b": 0.3, "weight.c": 0.2, "weight.d": -0.05, "sd_noise": 0.2}

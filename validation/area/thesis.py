@@ -8,7 +8,7 @@ import pandas as pd
 import countzoo as cz
 from benchmarks.designs import THESIS_PARAMS, planar_graph, thesis_model
 from benchmarks.pages import markdown_table
-from countzoo.models.area.fit import Estimator
+from countzoo.models.area.estimation import Estimator
 from validation.area import published
 from validation.area.trials import Trials, draw, run_trials
 

@@ -11,7 +11,7 @@ from scipy import stats
 from countzoo.data.graphs import row_standardised
 from countzoo.inference.batches import map_batches
 from countzoo.inference.status import BOUNDARY
-from countzoo.models.area.fit import Estimator, Start, estimate
+from countzoo.models.area.estimation import Estimator, Start, estimate
 from countzoo.models.area.likelihood import cold_start
 from countzoo.models.area.predict import best_effects
 

@@ -15,8 +15,8 @@ from countzoo.models.area.resample import Sums
 from countzoo.results.bootstrap import Bootstrap
 
 if TYPE_CHECKING:
+    from countzoo.models.area.fit import AreaFit  # noqa: F401
     from countzoo.models.area.model import Target
-    from countzoo.models.area.result import AreaFit  # noqa: F401
 
 
 class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):

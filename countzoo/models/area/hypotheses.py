@@ -10,11 +10,11 @@ from countzoo.data.ids import locate_ids
 from countzoo.errors import InputError, check_choice, check_whole, listing
 from countzoo.inference.bootstrap import Options, run_bootstrap
 from countzoo.inference.runtime import float64
-from countzoo.models.area.fit import Estimator
+from countzoo.models.area.estimation import Estimator
 from countzoo.results.bootstrap import warn_of_failures
 
 if TYPE_CHECKING:
-    from countzoo.models.area.result import AreaFit
+    from countzoo.models.area.fit import AreaFit
 
 _NULL_MODELS: dict[str, dict[str, str | None]] = {
     "sd_area": {"area_effect": None},

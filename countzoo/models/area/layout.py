@@ -103,16 +103,13 @@ class Grid:
             )
         arrays = np.zeros((rows.covariates.shape[1] + 2, *shape))
         arrays[:, rows.period[seen], rows.area[seen]] = np.c_[counts, exposure, rows.covariates][seen].T
-        return Panel(self.structure, arrays[2:], arrays[1], np.diff(self.periods).astype(np.int32), self.space), arrays[
-            0
-        ]
+        gaps = np.diff(self.periods).astype(np.int32)
+        return Panel(self.structure, arrays[2:], arrays[1], gaps, self.space), arrays[0]
 
 
 def _space(weights: sparse.csr_array) -> Space:
-    size, remedy = (
-        weights.shape[0],
-        "Use a sparser graph (common borders, or few nearest neighbours), or fit regions apart.",
-    )
+    size = weights.shape[0]
+    remedy = "Use a sparser graph (common borders, or few nearest neighbours), or fit regions apart."
     if np.sum(np.diff(weights.indptr).astype(float) ** 2) > _MAX_PAIRS_OF_LINKS:
         raise InputError(f"A graph of {size:,} areas with {weights.nnz:,} links is too dense. {remedy}")
     shares = row_standardised(weights)
@@ -122,9 +119,8 @@ def _space(weights: sparse.csr_array) -> Space:
     if size * pattern.width**2 > MAX_BAND_WORK or needed > free_memory():
         raise InputError(
             f"This graph of {size:,} areas has a band of width {pattern.width:,} and would need about "
-            f"{needed / 1e9:.0f} GB. "
-            f"The limit is areas × width² = {MAX_BAND_WORK:.0e}, within the {free_memory() / 1e9:.0f} GB that "
-            f"are free. {remedy}"
+            f"{needed / 1e9:.0f} GB. The limit is areas × width² = {MAX_BAND_WORK:.0e}, within the "
+            f"{free_memory() / 1e9:.0f} GB that are free. {remedy}"
         )
     values = np.array([sparse.csr_array(term)[pattern.rows, pattern.columns] for term in terms])
     return Space(Neighbours.of(weights), pattern, values)

@@ -10,14 +10,15 @@ import pandas as pd
 from countzoo.data.formula import Design, Formula
 from countzoo.data.graphs import MAX_DENSE_AREAS, read_graph
 from countzoo.data.table import Table, TableLike, require_events
-from countzoo.errors import InputError, check_choice, check_whole, listing, warn
+from countzoo.errors import InputError, check_choice, check_whole, warn
 from countzoo.inference.runtime import float64, keys, resolve_seed
-from countzoo.models.area.fit import Estimator
+from countzoo.models.area import words
+from countzoo.models.area.estimation import Estimator
+from countzoo.models.area.fit import AreaFit
 from countzoo.models.area.layout import Grid
 from countzoo.models.area.panel import Panel, Structure
 from countzoo.models.area.posterior import AreaPosterior
 from countzoo.models.area.predict import Rows
-from countzoo.models.area.result import AreaFit
 from countzoo.models.area.simulate import simulate
 from countzoo.models.area.start import starting_values
 from countzoo.models.base import Model
@@ -25,9 +26,6 @@ from countzoo.results.parameters import Parameters
 
 if TYPE_CHECKING:
     from countzoo.inference.sampling import Hints
-
-_AREA_WORDS = {"iid": "independent area effects", "sar": "SAR(1) area effects"}
-_TIME_WORDS = {"iid": "independent time effects", "ar1": "AR(1) time effects"}
 
 
 class Target(NamedTuple):
@@ -70,8 +68,8 @@ class AreaPoisson(Model, tag="area.model"):
         graph: Any = None,
         missing: str = "raise",
     ) -> None:
-        check_choice("area_effect", area_effect, (*_AREA_WORDS, None))
-        check_choice("time_effect", time_effect, (*_TIME_WORDS, None))
+        check_choice("area_effect", area_effect, (*words.AREA_EFFECTS, None))
+        check_choice("time_effect", time_effect, (*words.TIME_EFFECTS, None))
         if time_effect is not None and time is None:
             raise InputError(f"time_effect={time_effect!r} needs periods. Name their column with time= (--time).")
         if area_effect == "sar" and graph is None:
@@ -109,10 +107,9 @@ class AreaPoisson(Model, tag="area.model"):
         table.require_unique(rows.period * len(grid.areas) + rows.area, remedy)
         self._own = Target(table, exposures, rows, grid, *grid.panel(rows, self._counts, exposures))
         self._require_identified()
-        effects = [words[kind] for words, kind in ((_AREA_WORDS, area_effect), (_TIME_WORDS, time_effect)) if kind]
-        self.title = f"Area-level Poisson model with {' and '.join(effects) or 'no random effects'}: {formula}"
-        if islands := self._island_note():
-            warn(islands[0])
+        self.title = words.title(structure, formula)
+        for note in words.islands(self):
+            warn(note)
 
     @float64
     def fit(self, method: str = "laplace", *, nodes: int = 25, rho: str = "moran") -> AreaFit:
@@ -136,9 +133,8 @@ class AreaPoisson(Model, tag="area.model"):
     @float64
     def simulate(self, params: Mapping[str, float] | pd.Series, seed: int | None = None) -> pd.DataFrame:
         own, theta = self._own, self._parameters.to_inner(params)
-        counts = np.asarray(simulate(keys(resolve_seed(seed), 1)[0], theta, own.panel)[0])[
-            own.rows.period, own.rows.area
-        ]
+        grid = np.asarray(simulate(keys(resolve_seed(seed), 1)[0], theta, own.panel)[0])
+        counts = grid[own.rows.period, own.rows.area]
         if np.isnan(counts).any():
             raise InputError(f"The mean overflows in {own.table.rows(np.isnan(counts))}. Use smaller parameters.")
         blank = np.isnan(self._counts)
@@ -191,49 +187,10 @@ class AreaPoisson(Model, tag="area.model"):
         return self._counts[self._observed]
 
     def _description(self) -> str:
-        structure, exposure = self._own.panel.structure, self._exposure_name
-        sentences = [
-            f"Each count of {self._formula.response} is Poisson"
-            + (f", with mean {exposure} times a rate." if exposure else "."),
-            f"The log of the {'rate' if exposure else 'mean'} is linear in "
-            f"{', '.join(self._formula.columns) or 'a constant'}.",
-            {
-                "iid": "Each area adds its own normal effect, with deviation sd_area.",
-                "sar": (
-                    "Each area adds an effect: rho_space times the average of its neighbours', plus noise of "
-                    "deviation sd_area."
-                ),
-            }.get(structure.area or ""),
-            {
-                "iid": "Each area and period adds its own normal effect, with deviation sd_time.",
-                "ar1": (
-                    "Each area and period adds an effect: rho_time times the period before's, plus noise of "
-                    "deviation sd_time."
-                ),
-            }.get(structure.time or ""),
-        ]
-        return " ".join(filter(None, sentences))
-
-    def _island_note(self) -> list[str]:
-        if self._graph is None or self._own.panel.space is None or not len(self._graph.islands):
-            return []
-        return [
-            "Areas without neighbours get an independent effect with deviation sd_area: "
-            f"{listing(self._graph.islands)}."
-        ]
+        return words.description(self)
 
     def _notes(self) -> list[str]:
-        own, blank = self._own, int(np.isnan(self._counts).sum())
-        seen, dropped = own.panel.exposure > 0, len(self._arguments["data"]) - len(own.table)
-        note = f"Data: {self.n_observed} counts in {seen.any(axis=0).sum()} areas"
-        note += f" and {seen.any(axis=1).sum()} periods." if len(own.table.keys) > 1 else "."
-        extras = {
-            "Rows with a blank count, predicted only": blank,
-            "Rows with no exposure": len(own.table) - self.n_observed - blank,
-            "Rows dropped for a blank": dropped,
-            "Areas in the graph without rows": len(own.grid.areas) - len(np.unique(own.rows.area)),
-        }
-        return [note + "".join(f" {words}: {count}." for words, count in extras.items() if count), *self._island_note()]
+        return words.notes(self)
 
     def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
         from countzoo.models.area.program import bind

@@ -12,7 +12,7 @@ from countzoo.models.area.sandwich import first_order_bias, sandwich
 from countzoo.results.bootstrap import warn_of_failures
 
 if TYPE_CHECKING:
-    from countzoo.models.area.result import AreaFit
+    from countzoo.models.area.fit import AreaFit
 
 _REFITS = 1000
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from countzoo.inference.bootstrap import Job, Replicate, doubled, scored
 from countzoo.inference.runtime import sibling
 from countzoo.inference.status import BOUNDARY, NON_FINITE, STEP_LIMIT
-from countzoo.models.area.fit import Estimator, Start, estimate
+from countzoo.models.area.estimation import Estimator, Start, estimate
 from countzoo.models.area.panel import Panel
 from countzoo.models.area.predict import Predictor, Rows, predicted_effects
 from countzoo.models.area.simulate import simulate

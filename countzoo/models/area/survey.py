@@ -10,7 +10,7 @@ from countzoo.errors import InputError
 from countzoo.models.area.groups import group_rows
 
 if TYPE_CHECKING:
-    from countzoo.models.area.result import AreaFit
+    from countzoo.models.area.fit import AreaFit
 
 
 def direct_estimates(survey: TableLike, *, value: str, area: str, weight: str, time: str | None = None) -> pd.DataFrame:

@@ -76,12 +76,6 @@ class ARMABacktest(Result, tag="arma.backtest"):
         """The same as `forecasts`."""
         return self.forecasts.copy()
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def run_backtest(
     model: "CountARMA",

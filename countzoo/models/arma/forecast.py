@@ -9,7 +9,7 @@ import pandas as pd
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_share, check_whole, listing, warn
 from countzoo.inference.runtime import float64, resolve_seed
-from countzoo.inference.workers import free_memory
+from countzoo.inference.workers import require_memory
 from countzoo.models.arma.layout import Layout, Rows
 from countzoo.models.arma.paths import Paths, padded_steps, simulate_paths
 from countzoo.results import scores
@@ -124,10 +124,7 @@ def require_room(steps: int, paths: int) -> None:
     if check_whole("steps", steps) > MAX_STEPS:
         raise InputError(f"{steps:,} steps are more than the {MAX_STEPS:,} allowed. Forecast a shorter span.")
     needed = check_whole("paths", paths, least=2) * (100 * padded_steps(steps) + 2000)
-    if needed > free_memory():
-        raise InputError(
-            f"These paths need about {needed / 1e9:.0f} GB, more than is free. Ask for fewer paths or steps."
-        )
+    require_memory(needed, "These paths", "Ask for fewer paths or steps.")
 
 
 def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[Rows, int]:
@@ -146,8 +143,7 @@ def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[Row
     rows.table.require_unique(rows.positions, "Give each period once.")
     if len(absent := wanted[~np.isin(wanted, rows.positions)]):
         raise InputError(
-            f"A forecast needs {listing(needed)} for {layout.time} "
-            f"{listing(layout.timeline.labels(absent))}. Give those "
-            "rows as data= (--future), or use trend and season() in the formula, which carry on by themselves."
+            f"A forecast needs {listing(needed)} for {layout.time} {listing(layout.timeline.labels(absent))}. Give "
+            "those rows as data= (--future), or use trend and season() in the formula, which carry on by themselves."
         )
     return rows, steps

@@ -10,7 +10,7 @@ from countzoo.data.formula import Design
 from countzoo.data.periods import Timeline
 from countzoo.data.table import Table, TableLike, require_events
 from countzoo.errors import InputError
-from countzoo.inference.workers import free_memory
+from countzoo.inference.workers import require_memory
 from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
 from countzoo.models.arma.recursion import Series, Structure
 from countzoo.models.arma.solve import Problem
@@ -183,11 +183,9 @@ class Layout:
                 f"The series spans {length:,} periods, and at most {MAX_PERIODS:,} are allowed. "
                 "Add them up to longer periods."
             )
-        if self.footprint > 1e8 and self.footprint > free_memory():
-            raise InputError(
-                f"A fit would need about {self.footprint / 1e9:.1f} GB, and {free_memory() / 1e9:.1f} GB are "
-                "free. Use fewer terms or periods, or a larger machine."
-            )
+        # Asking the system takes too long to repeat for each of many small series.
+        if self.footprint > 1e8:
+            require_memory(self.footprint, "A fit", "Use fewer terms or periods, or a larger machine.")
         if counted <= size:
             raise InputError(f"{counted} counts are too few for {size} parameters. Use fewer terms or more periods.")
         seen = np.zeros(length, bool)

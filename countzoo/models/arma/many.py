@@ -111,13 +111,7 @@ class ARMAFits(Result, tag="arma.fits"):
         warn_of_explosions(forecasts)
         return forecasts
 
-    def __repr__(self) -> str:
-        return repr(self._short_summary())
-
-    def _repr_html_(self) -> str:
-        return self._short_summary()._repr_html_()
-
-    def _short_summary(self) -> Summary:
+    def _shown(self) -> Summary:
         notes = [f"The first 20 of {len(self._index)} series."] * (len(self._index) > 20)
         return Summary.of(
             self.params.assign(status=self.status).head(20), self.model.title, notes + self.model._notes()

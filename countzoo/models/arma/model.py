@@ -1,6 +1,5 @@
 """The public class of the count ARMA models."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -187,10 +186,8 @@ class CountARMA(Model, tag="arma.model"):
             counts[self._rows.get(name, slice(None))] = np.where(np.isnan(layout.counts), np.nan, values)
         return self._table.replaced(self._response_name, counts if np.isnan(counts).any() else counts.astype(np.int64))
 
-    @functools.wraps(Model.study)
-    def study(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+    def _require_study(self) -> None:
         self._require_single()
-        return super().study(*arguments, **options)
 
     def _build(self, memo: dict[Any, Any]) -> None:
         self.series: dict[str, CountARMA] = {}

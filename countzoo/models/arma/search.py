@@ -36,12 +36,6 @@ class OrderSearch(Result, tag="arma.search"):
         note = "The best fit's standard errors and p-values take no account of this search."
         return Summary.of(self.table, f"Orders by {self.criterion.upper()}. Best: {self.best.model.title}", [note])
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def search_orders(
     model: "CountARMA", ranges: Mapping[str, Lags | None], criterion: str, method: str, **running: Any

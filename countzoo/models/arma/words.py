@@ -7,6 +7,7 @@ import numpy as np
 
 from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.terms import FAMILIES, FEEDBACKS, LAG_ARGUMENTS
+from countzoo.results.summary import tallied
 
 
 def title(arguments: Mapping[str, Any]) -> str:
@@ -18,10 +19,8 @@ def title(arguments: Mapping[str, Any]) -> str:
 
 
 def description(arguments: Mapping[str, Any], response: str) -> str:
-    inflated, law = (
-        arguments["family"].startswith("zi"),
-        "negative binomial" if "nb" in arguments["family"] else "Poisson",
-    )
+    inflated = arguments["family"].startswith("zi")
+    law = "negative binomial" if "nb" in arguments["family"] else "Poisson"
     sentences = [f"Given the past, each count of {response} is {'either an extra zero or ' * inflated}{law}."]
     subjects = [
         "The log of the count's mean" + (f" per unit of {arguments['exposure']}" if arguments["exposure"] else "")
@@ -58,7 +57,7 @@ def notes(layouts: Sequence[Layout], dropped: int) -> list[str]:
     data = f"Data: {counted} counts{f' in {len(layouts)} series' * (len(layouts) > 1)}, {zeros} of them 0."
     zero_part = "The zero part (zero.*) models the chance of an extra zero, on the logit scale; P(count = 0) is larger."
     return [
-        data + "".join(f" {words}: {count}." for words, count in extras.items() if count),
+        data + tallied(extras),
         *[zero_part] * layouts[0].inflated,
         *["The count part's variance is mean + mean² / dispersion."] * layouts[0].dispersed,
     ]

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.formula import Design, Formula
-from countzoo.data.table import Table, TableLike
+from countzoo.data.table import Table, TableLike, column_names
 from countzoo.errors import InputError, check_whole
 from countzoo.inference.runtime import float64, keys, resolve_seed
-from countzoo.inference.workers import free_memory
+from countzoo.inference.workers import require_memory
 from countzoo.models.base import Model
-from countzoo.models.gamma.fit import LARGEST_LOG_SHAPE, starting_values
+from countzoo.models.gamma import words
+from countzoo.models.gamma.estimation import LARGEST_LOG_SHAPE, starting_values
+from countzoo.models.gamma.fit import GammaFit
 from countzoo.models.gamma.parts import Crossing, Pair, Part, Tallies
 from countzoo.models.gamma.posterior import GammaPosterior
-from countzoo.models.gamma.result import GammaFit
 from countzoo.models.gamma.simulate import simulate
 from countzoo.results.parameters import Parameters, Scalar
 
@@ -53,9 +54,8 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
         missing: str = "raise",
     ) -> None:
         self._formulas = Pair(Formula(formula), Formula(zero, response=False))
-        groups = Pair(
-            _listed(group), _listed(group if isinstance(zero_group, str) and zero_group == "same" else zero_group)
-        )
+        zero_group = group if isinstance(zero_group, str) and zero_group == "same" else zero_group
+        groups = Pair(*(list(dict.fromkeys(column_names(columns))) for columns in (group, zero_group)))
         self._table = table = Table(data, [*groups.positive, *groups.zero, time])
         self._time, response = time, self._formulas.positive.response
         self._arguments = {
@@ -147,13 +147,8 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
         for part, argument in zip(self._parts, ("group", "zero_group"), strict=True):
             if part.columns and part.count < 2:
                 raise InputError(f"{part.columns} gives a single group, so it has no variance. Use {argument}=None.")
-            needed = 200 * part.cells.covariates.size
-            if needed > free_memory():
-                raise InputError(
-                    f"{len(part.cells.covariates):,} rows × {len(part.design.names)} coefficients would need about "
-                    f"{needed / 1e9:.0f} GB, and {free_memory() / 1e9:.0f} GB are free. Use fewer terms, or a "
-                    "larger machine."
-                )
+            size = f"{len(part.cells.covariates):,} rows × {len(part.design.names)} coefficients"
+            require_memory(200 * part.cells.covariates.size, size, "Use fewer terms, or a larger machine.")
         if self._parts.zero.columns and self._parts.zero.count == self.n_observed:
             raise InputError(
                 f"Each group of {self._parts.zero.columns} has one row, so the zero part's effect cannot be estimated. "
@@ -164,33 +159,10 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
         return self._amounts[self._observed]
 
     def _description(self) -> str:
-        def terms(formula: Formula, part: Part) -> str:
-            effect = f", plus a normal effect for each {' × '.join(part.columns)}" if part.columns else ""
-            return f"linear in {', '.join(formula.columns) or 'a constant'}{effect}"
-
-        return (
-            f"Each value of {self._formulas.positive.response} is either 0 or a Gamma amount. The log odds of a 0 are "
-            f"{terms(self._formulas.zero, self._parts.zero)}. The log of a positive amount's mean is "
-            f"{terms(self._formulas.positive, self._parts.positive)}. The smaller the shape, the more skewed "
-            "the amounts."
-        )
+        return words.description(self)
 
     def _notes(self) -> list[str]:
-        note = f"Data: {self.n_observed} amounts, {int(self._tallies.zeros.sum())} of them 0."
-        extras = {
-            "Groups": self._parts.positive.count * bool(self._parts.positive.columns),
-            "Groups of the zero part": self._parts.zero.count
-            * (self._parts.zero.columns not in ([], self._parts.positive.columns)),
-            "Rows with a blank amount, predicted only": len(self._table) - self.n_observed,
-            "Rows dropped for a blank": len(self._arguments["data"]) - len(self._table),
-        }
-        return [
-            "The zero part (zero.*) models the chance of an extra zero, on the logit scale. The Gamma part "
-            "has no zeros "
-            "of its own, so that chance is P(y = 0), called p_zero. The other coefficients model log "
-            "positive_mean, and the overall mean is (1 - p_zero) × positive_mean.",
-            note + "".join(f" {words}: {count}." for words, count in extras.items() if count),
-        ]
+        return words.notes(self)
 
     def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
         from countzoo.models.gamma.program import bind
@@ -204,10 +176,6 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
 
     def _posterior_type(self) -> type[GammaPosterior]:
         return GammaPosterior
-
-
-def _listed(columns: Columns) -> list[str]:
-    return [columns] if isinstance(columns, str) else list(dict.fromkeys(() if columns is None else columns))
 
 
 def _require_both_parts(amounts: np.ndarray, name: str) -> None:

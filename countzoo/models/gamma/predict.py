@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from countzoo.inference.quadrature import gauss_hermite, mode, posterior_moments
-from countzoo.models.gamma.fit import binomials, gamma_kernel
+from countzoo.models.gamma.estimation import binomials, gamma_kernel
 from countzoo.models.gamma.parts import Cells, Pair, Rows, Tallies
 
 KINDS = ("ebp", "plugin", "synthetic")

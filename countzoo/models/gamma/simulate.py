@@ -11,7 +11,7 @@ from countzoo.inference.bootstrap import Replicate, scored
 from countzoo.inference.runtime import substream
 from countzoo.inference.status import NON_FINITE
 from countzoo.likelihoods.pure.gamma import zig_draw
-from countzoo.models.gamma.fit import estimate
+from countzoo.models.gamma.estimation import estimate
 from countzoo.models.gamma.parts import Cells, Pair, Rows, tally
 from countzoo.models.gamma.predict import predict_rows
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from countzoo.errors import InputError, check_choice
+from countzoo.models.base import priors_in_words
 from countzoo.models.synthesis import rolling, scoring, words
 from countzoo.models.synthesis.agents.regression import autoregression_design
 from countzoo.models.synthesis.export import Forecasting
 from countzoo.models.synthesis.panel import Panel
-from countzoo.models.synthesis.tasks import Running, require_memory
+from countzoo.models.synthesis.tasks import Running, require_room
 from countzoo.models.synthesis.window import padded_length
 from countzoo.results.archive import Result
 from countzoo.results.summary import Summary
@@ -98,12 +99,6 @@ class Backtest(Result, Forecasting, tag="synthesis.backtest"):
         ]
         return Summary.of(self.scores(), f"Backtest. {self.model.title}", notes)
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     @property
     def _scored(self) -> np.ndarray:
         return ~np.any([np.isnan(own["error"]) for own in self._scores.values()], axis=0)
@@ -148,7 +143,7 @@ def run_backtest(
     panel, names, level = model._panel, settings["models"], settings["level"]
     targets = _target_periods(panel, first, last)
     kernels = {name: model._kernel(name, settings["thin"]) for name in names}
-    require_memory(len(targets) * len(panel.ids) * (100_000 + 60 * len(names) * settings["chains"] * settings["draws"]))
+    require_room(len(targets) * len(panel.ids) * (100_000 + 60 * len(names) * settings["chains"] * settings["draws"]))
     agents = model._forecasts
     plan = rolling.Plan(
         panel.counts[:, panel.start :],
@@ -181,6 +176,6 @@ def run_backtest(
         results[name] = scoring.of_agent(seed, observed, mean, variance[:, places], level)
     for name in scoring.BASELINES:
         results[name] = scoring.of_baseline(name, panel, targets, model._discount, level)
-    backtest = Backtest(model, seed, settings | {"priors": words.of_priors(priors)}, targets, results, kept, clusters)
+    backtest = Backtest(model, seed, settings | {"priors": priors_in_words(priors)}, targets, results, kept, clusters)
     backtest._warn_of_overflow()
     return backtest

@@ -196,14 +196,13 @@ class Synthesis(Model, tag="synthesis.model"):
         labels, noise_variance = np.zeros(len(self._panel.ids), int), np.full((1, 1), inner[size:].sum())
         return simulated_table(self._panel, *self._log_moments(labels, inner[:size, None, None], noise_variance), seed)
 
-    def study(self, *arguments: Any, **options: Any) -> pd.DataFrame:
-        """As for any model, if every agent is a table: other agents would change with the simulated counts."""
+    def _require_study(self) -> None:
+        """Agents that are not tables would change with the simulated counts."""
         if not all(isinstance(agent, pd.DataFrame) for agent in self._agents.given.values()):
             raise InputError(
                 "A study needs agents that stay the same when the counts are simulated. Build the model with "
                 "agents=model.agent_forecasts(), or use backtest()."
             )
-        return super().study(*arguments, **options)
 
     @cached_property
     def _forecasts(self) -> Forecasts:

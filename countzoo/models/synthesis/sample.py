@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from countzoo.errors import InputError, check_choice, check_whole
-from countzoo.models.synthesis import chain, predict, settings, words
+from countzoo.models.base import priors_in_words
+from countzoo.models.synthesis import chain, predict, settings
 from countzoo.models.synthesis.agents.collect import Forecasts
 from countzoo.models.synthesis.clusters import count_clusters
 from countzoo.models.synthesis.posterior import SynthesisPosterior
-from countzoo.models.synthesis.tasks import Arrays, Running, require_memory, run_tasks
+from countzoo.models.synthesis.tasks import Arrays, Running, require_room, run_tasks
 from countzoo.models.synthesis.window import State, Window
 
 if TYPE_CHECKING:
@@ -79,10 +80,10 @@ def run_sampler(
             f"evolution={settings.PROGRAM_EVOLUTION}, say, or use the Gibbs sampler."
         )
     extras = bool(request.log_likelihood), bool(request.predictive)
-    require_memory(draws * chains * model._panel.counts[:, model._panel.start :].size * (32 + 24 * sum(extras)))
+    require_room(draws * chains * model._panel.counts[:, model._panel.start :].size * (32 + 24 * sum(extras)))
     init = _init(model, kernel, request.init)
     plan = Plan(kernel, model._window(priors, by_gibbs), model._forecasts, model._cells(), init, warmup, draws, *extras)
-    used = request._asdict() | {"sampler": sampler, "priors": words.of_priors(priors)}
+    used = request._asdict() | {"sampler": sampler, "priors": priors_in_words(priors)}
     if by_gibbs:
         used |= {"warmup": warmup, "thin": thin, "init": init, "dispersion": dispersion}
         results, seed = run_tasks(

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countzoo.errors import InputError
 from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.workers import Executor, free_memory, progress_bar
+from countzoo.inference.workers import Executor, progress_bar, require_memory
 
 Arrays = dict[str, np.ndarray]
 
@@ -66,9 +65,5 @@ def _ticking(steps: int, label: str, progress: bool | None) -> Iterator[Callable
             abandoned.set()
 
 
-def require_memory(needed: float) -> None:
-    if needed > free_memory():
-        raise InputError(
-            f"These draws would need about {needed / 1e9:.0f} GB, and {free_memory() / 1e9:.0f} GB are free. "
-            "Ask for fewer draws with a larger thin, or for fewer periods."
-        )
+def require_room(needed: float) -> None:
+    require_memory(needed, "These draws", "Ask for fewer draws with a larger thin, or for fewer periods.")

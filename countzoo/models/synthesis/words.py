@@ -1,11 +1,8 @@
 """A synthesis in words, for summaries and the report."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-
-from countzoo.models.base import _in_words
 
 if TYPE_CHECKING:
     from countzoo.models.synthesis.model import Synthesis
@@ -38,10 +35,6 @@ def description(model: "Synthesis") -> str:
         f"{_ahead(panel.horizon)}. The count is Poisson, and its log mean is a weighted sum of the agents' log "
         f"forecasts, with weights that change over time under {change}. {_VARIANTS[model._variant]}"
     )
-
-
-def of_priors(priors: Mapping[str, Any]) -> dict[str, str]:
-    return {name: _in_words(prior) for name, prior in priors.items()}
 
 
 def data_notes(model: "Synthesis") -> list[str]:
