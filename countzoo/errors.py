@@ -1,6 +1,7 @@
 """What countzoo raises and warns, and helpers that keep those messages alike."""
 
 import difflib
+import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -50,6 +51,12 @@ def check_whole(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_path(value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"Expected a file's path, not {type(value).__name__}.")
+    return Path(value)
 
 
 def check_share(name: str, value: Any) -> float:

@@ -1,6 +1,7 @@
 """The same verbs on all five families, from Python and from the shell, and files saved by earlier releases."""
 
 import html
+import inspect
 import re
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from countzoo.cli import main
 from tests.families import FAMILIES, ODD_NAMES, results
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size|divergences)")
+COLUMN_ARGUMENTS = {"area", "time", "exposure", "group", "zero_group", "by", "count", "unit", "cell", "coords"}
+COLUMN_ARGUMENTS |= {"period", "covariates", "share", "cell_size", "since", "series", "covariate", "population"}
 SAVED = sorted(Path(__file__).with_name("saved").glob("*/*.countzoo"))
 
 
@@ -45,6 +48,34 @@ def test_the_same_verbs_work(family):
     assert simulated.shape == fit.simulate(seed=1).shape == next(iter(family[0].tables.values())).shape
     with pytest.raises(cz.InputError, match=model.methods[0]):
         model.fit("magic")
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_values_in_place_of_a_column_name_are_refused(name):
+    family = FAMILIES[name]
+    table = next(iter(family.tables.values()))
+    arguments = set(inspect.signature(getattr(cz, family.model)).parameters) & COLUMN_ARGUMENTS
+    assert len(arguments) >= 3
+    for argument in arguments:
+        for wrong in (table.iloc[:, 1], np.ones(len(table)), table, 1.5):
+            with pytest.raises(cz.InputError, match=f"{argument} must (be the )?name"):
+                family.build(**{argument: wrong})
+
+
+def test_arguments_of_the_wrong_kind_are_refused(family, tmp_path):
+    fit = family[1]["fit"]
+    for call, message in (
+        (lambda: fit.model.simulate(fit.params.tolist()), "mapping or Series"),
+        (lambda: fit.model.simulate(dict.fromkeys(fit.params.index, "one")), "single number"),
+        (lambda: fit.model.sample(priors=[1]), "map names"),
+        (lambda: fit.save(None), "path"),
+        (lambda: fit.bootstrap(5, checkpoint=True), "path"),
+        (lambda: cz.load(fit), "path"),
+        (lambda: cz.read_table(fit.predict()), "path"),
+        (lambda: cz.export_table(fit, tmp_path / "fit.csv"), "summary"),
+    ):
+        with pytest.raises(cz.InputError, match=message):
+            call()
 
 
 def test_results_save_and_load_whole(family, tmp_path):

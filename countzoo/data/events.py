@@ -8,7 +8,7 @@ import pandas as pd
 
 from countzoo.data.calendar import parse_spans, week_label
 from countzoo.data.ids import id_text, locate_ids
-from countzoo.data.table import Table, TableLike
+from countzoo.data.table import Table, TableLike, check_names, check_optional_names, column_names
 from countzoo.errors import InputError, check_choice, check_whole, listing
 
 _FREQUENCIES = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
@@ -50,7 +50,7 @@ def choose_clusters(
 
 
 def _standardised(table: Table, features: Sequence[str], log: Sequence[str]) -> np.ndarray:
-    features, log = ([names] if isinstance(names, str) else list(names) for names in (features, log))
+    features, log = column_names("features", features), column_names("log", log)
     if not features or not set(log) <= set(features):
         raise InputError(f"Name at least one feature, and only features in log; got {features} and {log}.")
     table.require(features)
@@ -93,6 +93,8 @@ def aggregate_events(
     number within the year. `by` crosses a further column, such as the cluster. Give `areas`, `start` and `end`
     to include areas and periods beyond those with events.
     """
+    check_names(amount=amount, area=area, date=date)
+    check_optional_names(by=by)
     check_choice("period", period, _FREQUENCIES)
     check_choice("statistic", statistic, ("sum", "mean"))
     if clashes := {amount, area, by} & {"period", "year", "events", period}:

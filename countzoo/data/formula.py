@@ -34,7 +34,9 @@ class Formula:
         self.text = text
         self.context = {name: getattr(np, name) for name in NUMPY_NAMES} | dict(functions or {})
         example = "'count ~ x + z'" if response else "'~ x + z'"
-        if not isinstance(text, str) or "|" in text:
+        if not isinstance(text, str):
+            raise InputError(f"The formula must be text such as {example}, not {type(text).__name__}.")
+        if "|" in text:
             raise InputError(
                 f"The formula {text!r} should look like {example}. Random effects and a zero part "
                 "have arguments of their own, so it needs no '|'."

@@ -11,9 +11,9 @@ import pandas as pd
 from countzoo.data.calendar import parse_spans
 from countzoo.data.cells import Conventions, typed_columns
 from countzoo.data.sheets import csv_rows, locate_table, xlsx_rows
-from countzoo.data.table import find_column
+from countzoo.data.table import column_names, find_column
 from countzoo.data.text import check_file, read_text
-from countzoo.errors import InputError, check_choice, listing
+from countzoo.errors import InputError, check_choice, check_path, listing
 
 _NUMBERED = re.compile(r"(\D*)(\d+)")
 _UNREAD = (".xls", ".ods", ".sav", ".sas7bdat", ".rds", ".rdata", ".pdf", ".gz", ".zip")
@@ -41,9 +41,9 @@ def read_table(
     Without `strict`, a column that cannot be read stays text, to be refused only if a model uses it.
     """
     check_choice("decimal", decimal, (".", ",", None))
-    file = Path(path)
+    file = check_path(path)
     check_file(file)
-    text, blank = ([names] if isinstance(names, str) else list(names) for names in (text, blank))
+    text, blank = column_names("text", text), [blank] if isinstance(blank, str) else list(blank)
     with file.open("rb") as stream:
         signature = stream.read(4)
     suffix = file.suffix.lower()

@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,28 @@ def find_column(columns: Iterable[Any], name: str) -> Any:
     return matches[0] if matches else None
 
 
-def column_names(columns: str | Iterable[str] | None) -> list[str]:
+def check_names(**arguments: Any) -> None:
+    """Refuse an argument that should name one column, but holds its values or several names."""
+    for argument, name in arguments.items():
+        if not isinstance(name, str | Integral):
+            raise InputError(
+                f"{argument} must be the name of a column, not {type(name).__name__}. Put values in the table first."
+            )
+
+
+def check_optional_names(**arguments: Any) -> None:
+    check_names(**{argument: name for argument, name in arguments.items() if name is not None})
+
+
+def column_names(argument: str, columns: Any) -> list[str]:
     """An argument that names no column, one or several, as a list."""
-    return [] if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    if columns is None:
+        return []
+    whole = isinstance(columns, str | pd.Series) or hasattr(columns, "columns") or not isinstance(columns, Iterable)
+    names = [columns] if whole else list(columns)
+    for name in names:
+        check_names(**{argument: name})
+    return names
 
 
 def as_frame(data: TableLike, text: Sequence[str] = ()) -> pd.DataFrame:

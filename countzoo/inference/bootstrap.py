@@ -102,7 +102,8 @@ class Tally:
         if not self.double:
             return outer
         inner = self.mean("inner_squared_error")
-        return np.where(outer >= inner, 2 * outer - inner, outer * np.exp(outer / np.maximum(inner, 1e-300) - 1))
+        shrunk = outer * np.exp(outer / np.maximum(inner, outer).clip(1e-300) - 1)
+        return np.where(outer >= inner, 2 * outer - inner, shrunk)
 
     def ratio(self, share: float) -> np.ndarray:
         """A quantile of truth / prediction."""

@@ -15,7 +15,7 @@ import numpy as np
 
 import countzoo
 from countzoo.data.atomic import atomic_file
-from countzoo.errors import InputError
+from countzoo.errors import InputError, check_path
 from countzoo.inference.runtime import resolve_seed
 from countzoo.inference.workers import Executor, map_tasks
 
@@ -44,7 +44,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: PathLike | None, settings: Any, seed: int | None) -> None:
-        self._path = None if path is None else Path(path)
+        self._path = None if path is None else check_path(path)
         self._fingerprint = "" if path is None else fingerprint(settings)
         self.seed = resolve_seed(seed)
         self.state: dict[str, np.ndarray] = {}

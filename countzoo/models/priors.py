@@ -20,6 +20,8 @@ Priors = Mapping[str, Any]
 
 
 def check_priors(priors: Priors | None, names: Sequence[str]) -> dict[str, Any]:
+    if not isinstance(priors, Mapping | None):
+        raise InputError(f"priors must map names to distributions, as in {{{names[0]!r}: dist.Normal(0, 1)}}.")
     for name, prior in (priors or {}).items():
         if name not in names:
             raise InputError(

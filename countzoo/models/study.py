@@ -34,9 +34,9 @@ def run_study(
     for method in methods:
         model._require_method(method)
     runs, level = check_whole("runs", runs, least=2), check_share("level", level)
-    truth = pd.Series(dict(params), dtype=float)
     # Simulating once here lets wrong parameters raise, where later errors count as failed runs.
-    model.simulate(truth, seed=0)
+    model.simulate(params, seed=0)
+    truth = pd.Series(dict(params), dtype=float)
     shared = model, truth, methods, level
     store = Checkpoint(checkpoint, (checkpoint and content_digest(shared), runs), seed)
     tasks = [(store.seed, range(first, min(first + _RUNS_PER_TASK, runs))) for first in range(0, runs, _RUNS_PER_TASK)]

@@ -13,6 +13,7 @@ from countzoo.models.arma.fit import ARMAFit
 from countzoo.models.arma.forecast import Forecaster
 from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.many import ARMAFits
+from countzoo.models.arma.search import OrderSearch
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
 from countzoo.plots.report import Section
 
@@ -86,6 +87,8 @@ def backtest(result: ARMABacktest, horizon: int = 1) -> Figure:
 
 def sections(result: Any, geometry: Any) -> list[Section]:
     """Series have no geometry; a mapping in its place holds arguments for the forecast that is shown."""
+    if isinstance(result, OrderSearch):
+        return [Section("Best fit", "", result.best.summary()), *sections(result.best, geometry)]
     if isinstance(result, ARMABacktest):
         text = "Each forecast comes from a fit to the earlier counts alone."
         horizons = result.forecasts["horizon"]

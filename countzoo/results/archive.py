@@ -13,7 +13,7 @@ import numpy as np
 
 import countzoo
 from countzoo.data.atomic import atomic_file
-from countzoo.errors import InputError
+from countzoo.errors import InputError, check_path
 from countzoo.inference.workers import require_memory
 from countzoo.results.codec import Storable, decode, encode
 from countzoo.results.summary import Summary
@@ -69,7 +69,7 @@ class Result(Storable, ABC):
 
 def read_archive(path: str | os.PathLike[str]) -> Any:
     """The result in a saved file. The classes that it names must have been imported."""
-    name = repr(os.fspath(path))
+    name = repr(str(check_path(path)))
     try:
         with zipfile.ZipFile(path) as archive:
             require_memory(sum(entry.file_size for entry in archive.filelist), name, "Use a larger machine.")

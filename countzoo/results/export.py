@@ -2,13 +2,12 @@
 
 import os
 import re
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from countzoo.data.atomic import atomic_file
-from countzoo.errors import InputError
+from countzoo.errors import InputError, check_path
 from countzoo.results.summary import index_as_columns
 
 _LIVE = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
@@ -22,8 +21,10 @@ def export_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     In CSV, text that a spreadsheet would evaluate gets a leading apostrophe. In xlsx it is stored
     as text, unchanged.
     """
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise InputError(f"Only tables can be exported, not {type(table).__name__}. Pass its summary() or predict().")
     frame = index_as_columns(pd.DataFrame(table))
-    suffix = Path(path).suffix.lower()
+    suffix = check_path(path).suffix.lower()
     if suffix not in (".csv", ".xlsx"):
         raise InputError(f"Cannot export to {os.fspath(path)!r}. Use a name that ends in .csv or .xlsx.")
     if suffix == ".xlsx" and len(frame) > _XLSX_ROWS:

@@ -75,6 +75,11 @@ class Parameters:
 
     def to_inner(self, params: Mapping[str, float] | pd.Series) -> np.ndarray:
         """Checked: every name must be there, and no other."""
+        if not isinstance(params, Mapping | pd.Series):
+            raise InputError(
+                f"Parameters must be a mapping or Series by name, as fit.params is, not {type(params).__name__}. The "
+                f"model has {listing(self.names, 30)}."
+            )
         given = dict(params)
         for name in given:
             if name not in self.names:
@@ -84,7 +89,7 @@ class Parameters:
                 )
         if absent := [name for name in self.names if name not in given]:
             raise InputError(f"params has no value for {listing(absent, 30)}. Give one for each parameter.")
-        inner = self.unchecked_inner(np.array([given[name] for name in self.names], dtype=float))
+        inner = self.unchecked_inner(np.array([_number(name, given[name]) for name in self.names]))
         slack = 1e-9 * np.abs(inner)
         outside = ~(np.isfinite(inner) & (inner + slack >= self.lower) & (inner - slack <= self.upper))
         if outside.any():
@@ -123,6 +128,13 @@ class Parameters:
         cov[lost, :] = cov[:, lost] = np.nan
         index = pd.Index(self.names, name="parameter")
         return pd.Series(self.to_user(inner), index, name="estimate"), pd.DataFrame(cov, index, index)
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a single number, not {value!r}.") from None
 
 
 def invert_information(hessian: np.ndarray, pinned: np.ndarray) -> np.ndarray:

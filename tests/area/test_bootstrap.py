@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import countzoo as cz
+from countzoo.cli import main
+from countzoo.cli.area import demo_arguments
 from tests.area.support import fixed, nc_model
 
 
@@ -62,6 +64,9 @@ def test_the_double_bootstrap_adds_to_the_single_one(fit, nc, tmp_path):
     loaded = cz.load(tmp_path / "double.countzoo")
     assert "double bootstrap" in repr(loaded) and "double bootstrap" not in repr(single)
     pd.testing.assert_frame_equal(loaded.predict(nc[::-1])[::-1], double.predict(), rtol=1e-6)
+    command = ["area", *map(str, demo_arguments()[:7]), "--bootstrap", "400", "--seed", "1", "--double"]
+    assert main([*command, "--out", str(tmp_path / "out")]) == 0
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out" / "predictions.csv")["mse"], double.predict()["mse"])
     with pytest.raises(cz.InputError, match="with a random effect"):
         nc_model(area_effect=None).fit().bootstrap(10, double=True)
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -136,6 +137,9 @@ def test_search_ranks_orders_and_respects_nesting(measles, tmp_path):
     assert (np.diff(grid, axis=0) >= 0).all() and (np.diff(grid, axis=1) >= 0).all()
     search.save(tmp_path / "saved")
     assert repr(cz.load(tmp_path / "saved")) == repr(search)
+    pd.testing.assert_frame_equal(search.predict(), search.best.predict())
+    cz.report(search, tmp_path / "report.html")
+    assert "Best fit" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_study_recovers_the_truth(fit):

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 import countzoo as cz
 from countzoo.cli import main
 from countzoo.data.examples import example_path
-from countzoo.inference import batches
+from countzoo.inference import batches, workers
 from tests.area.support import nc_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size)")
@@ -187,3 +187,11 @@ def test_batches_shrink_with_the_memory(monkeypatch):
     assert batches.choose_batch_size(1000) == 50
     monkeypatch.setattr(batches, "free_memory", lambda: 20_000 * batches.cores())
     assert batches.choose_batch_size(1000) == 5
+
+
+def test_work_beyond_the_free_memory_is_refused(fit, monkeypatch, tmp_path):
+    fit.save(tmp_path / "fit")
+    monkeypatch.setattr(workers, "free_memory", lambda: 1000)
+    for work, remedy in ((lambda: fit.bootstrap(10), "fewer rows"), (lambda: cz.load(tmp_path / "fit"), "larger")):
+        with pytest.raises(cz.InputError, match=f"would need about .* GB are free.*{remedy}"):
+            work()

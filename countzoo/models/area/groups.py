@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.ids import locate_ids
-from countzoo.data.table import Table
+from countzoo.data.table import Table, column_names
 from countzoo.errors import InputError, listing
 
 By = str | Sequence[str] | None
@@ -16,7 +16,7 @@ By = str | Sequence[str] | None
 
 def group_rows(table: Table, by: By) -> tuple[np.ndarray, pd.DataFrame]:
     """Each row's group, and the groups' labels in sorted order. None makes one group of all rows."""
-    names = [by] if isinstance(by, str) else list(by or ())
+    names = column_names("by", by)
     if not names:
         return np.zeros(len(table), int), pd.DataFrame(index=range(1))
     table.require(names)

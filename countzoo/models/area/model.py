@@ -9,7 +9,7 @@ import pandas as pd
 
 from countzoo.data.formula import Design, Formula
 from countzoo.data.graphs import MAX_DENSE_AREAS, read_graph
-from countzoo.data.table import Table, TableLike, require_events
+from countzoo.data.table import Table, TableLike, check_names, check_optional_names, require_events
 from countzoo.errors import InputError, check_choice, check_whole, warn
 from countzoo.inference.runtime import float64, keys, resolve_seed
 from countzoo.models.area import words
@@ -68,6 +68,8 @@ class AreaPoisson(Model, tag="area.model"):
         graph: Any = None,
         missing: str = "raise",
     ) -> None:
+        check_names(area=area)
+        check_optional_names(time=time, exposure=exposure)
         check_choice("area_effect", area_effect, (*words.AREA_EFFECTS, None))
         check_choice("time_effect", time_effect, (*words.TIME_EFFECTS, None))
         if time_effect is not None and time is None:

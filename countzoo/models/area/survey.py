@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from countzoo.data.table import Table, TableLike
+from countzoo.data.table import Table, TableLike, check_names, check_optional_names
 from countzoo.errors import InputError
 from countzoo.models.area.groups import group_rows
 
@@ -19,6 +19,8 @@ def direct_estimates(survey: TableLike, *, value: str, area: str, weight: str, t
     `count` and `size`, the unweighted sum of `value` and the number of respondents, are an area model's
     response and exposure. `weight` is the inverse of the chance of selection.
     """
+    check_names(value=value, area=area, weight=weight)
+    check_optional_names(time=time)
     table = Table(survey, [area, time])
     table.require([value, weight])
     values, weights = table.numbers(value), table.numbers(weight)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.periods import Timeline
-from countzoo.data.table import TableLike, as_frame
+from countzoo.data.table import TableLike, as_frame, check_optional_names
 from countzoo.errors import InputError, check_whole
 from countzoo.inference.checkpoint import PathLike
 from countzoo.inference.runtime import float64, keys, resolve_seed
@@ -68,8 +68,9 @@ class CountARMA(Model, tag="arma.model"):
         by: str | None = None,
         missing: str = "raise",
     ) -> None:
+        check_optional_names(exposure=exposure, by=by)
         if not isinstance(time, str) or time == by:
-            raise InputError(f"time must name the column of periods, and by another one; time is {time!r}.")
+            raise InputError("time must name the column of periods, and by another one.")
         lags = dict(zip(LAG_ARGUMENTS, (ar, ma, zero_ar, zero_ma), strict=True))
         self._arguments = {
             "formula": formula,

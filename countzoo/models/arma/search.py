@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import pandas as pd
 
+from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_choice, warn
 from countzoo.models.arma.batch import solve_all
 from countzoo.models.arma.fit import ARMAFit
@@ -35,6 +36,14 @@ class OrderSearch(Result, tag="arma.search"):
     def summary(self) -> Summary:
         note = "The best fit's standard errors and p-values take no account of this search."
         return Summary.of(self.table, f"Orders by {self.criterion.upper()}. Best: {self.best.model.title}", [note])
+
+    def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
+        """The best fit's predictions."""
+        return self.best.predict(data, kind)
+
+    @property
+    def model(self) -> "CountARMA":
+        return self.best.model
 
 
 def search_orders(

@@ -10,7 +10,7 @@ import pandas as pd
 from countzoo.data.formula import Formula
 from countzoo.data.grids import grid_cells
 from countzoo.data.steps import Schedule
-from countzoo.data.table import Table, TableLike, as_frame, column_names
+from countzoo.data.table import Table, TableLike, as_frame, check_names, check_optional_names, column_names
 from countzoo.errors import InputError, check_choice, check_whole, listing
 from countzoo.models.base import Model
 from countzoo.models.composite import tables, words
@@ -88,7 +88,9 @@ class CompositeLink(Model, tag="composite.model"):
     ) -> None:
         check_choice("unit_effect", unit_effect, (None, "iid"))
         check_choice("missing", missing, ("raise", "drop"))
-        coords, periods, suppressed = column_names(coords), column_names(period), _range(suppressed)
+        check_names(count=count)
+        check_optional_names(unit=unit, cell=cell, exposure=exposure, share=share, cell_size=cell_size, since=since)
+        coords, periods, suppressed = column_names("coords", coords), column_names("period", period), _range(suppressed)
         if len(periods) > 2:
             raise InputError("period is one column of labels, or two columns with the first and the last day.")
         if since is not None and not periods:
@@ -271,7 +273,7 @@ class CompositeLink(Model, tag="composite.model"):
 def _formula(covariates: str | Sequence[str] | None) -> Formula:
     """From a formula, with or without its '~', or from a list of columns."""
     if not isinstance(covariates, str):
-        covariates = " + ".join(f"`{name}`" for name in column_names(covariates)) or "1"
+        covariates = " + ".join(f"`{name}`" for name in column_names("covariates", covariates)) or "1"
     return Formula(covariates if "~" in covariates else f"~ {covariates}", response=False)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.formula import Design, Formula
-from countzoo.data.table import Table, TableLike, column_names
+from countzoo.data.table import Table, TableLike, check_optional_names, column_names
 from countzoo.errors import InputError, check_whole
 from countzoo.inference.runtime import float64, keys, resolve_seed
 from countzoo.inference.workers import require_memory
@@ -55,7 +55,9 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
     ) -> None:
         self._formulas = Pair(Formula(formula), Formula(zero, response=False))
         zero_group = group if isinstance(zero_group, str) and zero_group == "same" else zero_group
-        groups = Pair(*(list(dict.fromkeys(column_names(columns))) for columns in (group, zero_group)))
+        named = column_names("group", group), column_names("zero_group", zero_group)
+        groups = Pair(*(list(dict.fromkeys(columns)) for columns in named))
+        check_optional_names(time=time)
         self._table = table = Table(data, [*groups.positive, *groups.zero, time])
         self._time, response = time, self._formulas.positive.response
         self._arguments = {

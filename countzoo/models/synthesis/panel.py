@@ -7,7 +7,7 @@ import pandas as pd
 
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.data.periods import Timeline
-from countzoo.data.table import Table, TableLike, require_events
+from countzoo.data.table import Table, TableLike, check_names, check_optional_names, require_events
 from countzoo.errors import InputError, listing
 
 MAX_SERIES, MAX_PERIODS, MAX_CELLS = 2_000, 3_000, 500_000
@@ -33,6 +33,8 @@ class Panel:
         start: Any,
         missing: str,
     ) -> None:
+        check_names(count=count, series=series, time=time)
+        check_optional_names(covariate=covariate, population=population)
         if len({count, series, time}) < 3:
             raise InputError("count, series and time must be three different columns.")
         table = self.table = Table(data, [series, time])
