@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from countzoo.cli.options import READING, RUNNING, Reading, Running
+from countzoo.cli.options import READING, RUNNING, Reading, Running, split_words
 from countzoo.cli.run import analyse, prepare
 from countzoo.errors import InputError
 
@@ -67,7 +67,7 @@ def gamma(
     import countzoo as cz
     from countzoo.data.shapes import read_shapes
 
-    groups, zero_groups = ([name for word in words or () for name in word.split(",")] for words in (group, zero_group))
+    groups, zero_groups = split_words(group), split_words(zero_group)
     zero_groups = [] if zero_groups == ["none"] else zero_groups or groups
     if geometry is not None and not groups + zero_groups:
         raise InputError("--geometry is joined by the first group column. Name it with --group.")
@@ -82,9 +82,8 @@ def gamma(
         source, named = getattr(result, "fit", result), {}
         if new_rows is not None:
             limits = source.interval(new_rows)[["lower", "median", "upper"]].add_prefix("amount_")
-            named["new_predictions"] = result.predict(
-                new_rows, **({"kind": kind} if hasattr(result, "loglik") else {})
-            ).join(limits)
+            chosen = {"kind": kind} if hasattr(result, "loglik") else {}
+            named["new_predictions"] = result.predict(new_rows, **chosen).join(limits)
         if threshold is not None:
             named["exceedance"] = source.exceedance(threshold, new_rows)
         return named

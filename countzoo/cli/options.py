@@ -1,5 +1,7 @@
 """Options that every family's command shares."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -8,6 +10,12 @@ from cyclopts import Parameter
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def split_words(words: Iterable[str] | None) -> list[str]:
+    """Several values, given apart or with commas between them. A file's name stays whole."""
+    parts = [part for word in words or () for part in ([word] if os.path.isfile(word) else word.split(","))]
+    return [part.strip() for part in parts if part.strip()]
 
 
 @Parameter(name="*", group="Reading")

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from countzoo.cli.options import READING, RUNNING, Reading, Running
+from countzoo.cli.options import READING, RUNNING, Reading, Running, split_words
 from countzoo.cli.run import analyse, long_run, prepare, publish
 from countzoo.errors import InputError
 
@@ -101,7 +101,7 @@ def synthesis(
     import countzoo as cz
     from countzoo.data.shapes import read_shapes
 
-    words = _split(agents)
+    words = split_words(agents)
     if len({Path(word).stem for word in words}) < len(words):
         raise InputError("Two of --agents have the same name. Give each once, and rename files that share a name.")
     model = cz.Synthesis(
@@ -130,7 +130,7 @@ def synthesis(
     status, prefix = 0, "posterior_"
     if first is not None:
         with long_run(running, "backtest") as arguments:
-            backtest = model.backtest(first, last, compare=_split(compare), **chosen, **arguments)
+            backtest = model.backtest(first, last, compare=split_words(compare), **chosen, **arguments)
         publish(backtest, running, shapes, lambda: _backtest_tables(backtest))
     elif running.bootstrap is not None or not running.sample:
         status = analyse(model, replace(running, sample=False), method, geometry=shapes, tables=_weight_tables)
@@ -144,10 +144,6 @@ def synthesis(
         )
         publish(posterior, running, shapes, lambda: _posterior_tables(posterior), prefix)
     return status
-
-
-def _split(words: tuple[str, ...]) -> list[str]:
-    return [part.strip() for word in words for part in ([word] if Path(word).is_file() else word.split(",")) if part]
 
 
 def _backtest_tables(backtest: Any) -> dict[str, Any]:

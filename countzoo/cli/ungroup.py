@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from countzoo.cli.options import READING, RUNNING, Reading, Running
+from countzoo.cli.options import READING, RUNNING, Reading, Running, split_words
 from countzoo.cli.run import analyse, prepare
 from countzoo.errors import InputError
 
@@ -140,7 +140,7 @@ def ungroup(
     given = {
         "unit": unit,
         "cell": cell,
-        "coords": _split(coords),
+        "coords": split_words(coords) or None,
         "period": period,
         "step": step,
         "exposure": exposure,
@@ -185,14 +185,9 @@ def ungroup(
     return analyse(model, running, lambda: model.fit(method, smoothing=held), geometry=geometry, tables=tables)
 
 
-def _split(words: list[str] | None) -> list[str] | None:
-    """Several values, given apart or with commas between them."""
-    return None if words is None else [part.strip() for word in words for part in word.split(",") if part.strip()]
-
-
 def _numbers(name: str, words: list[str] | None) -> Any:
     try:
-        numbers = [int(word) if word.isdigit() else float(word) for word in _split(words) or ()]
+        numbers = [int(word) if word.isdigit() else float(word) for word in split_words(words)]
     except ValueError:
         raise InputError(f"--{name} takes numbers, as in --{name} 12 12 8.") from None
     return numbers[0] if len(numbers) == 1 else numbers or None

@@ -36,7 +36,7 @@ def keys(seed: int, n: int, stream: int = 0) -> np.ndarray:
     return np.stack([np.full(n, base[0]), base[1] + np.arange(n, dtype=np.uint32)], axis=1)
 
 
-def sibling(key: jax.Array) -> jax.Array:
+def second_key(key: jax.Array) -> jax.Array:
     """Another raw key, which no replicate of the same run has: their first words are all equal."""
     return key ^ np.array([0x9E3779B9, 0], np.uint32)
 

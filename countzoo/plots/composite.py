@@ -16,7 +16,7 @@ from countzoo.data.ids import id_text, locate_ids
 from countzoo.errors import InputError, check_choice, check_whole, listing
 from countzoo.models.composite.fit import CompositeFit
 from countzoo.models.composite.model import CompositeLink
-from countzoo.models.composite.outputs import cell_shapes, model_of
+from countzoo.models.composite.outputs import cell_shapes
 from countzoo.models.composite.words import rate_unit
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
 from countzoo.plots.report import Section
@@ -84,7 +84,7 @@ def curve(result: Any, *, cell: Any = None, unit: Any = None, level: float = 0.9
         frame, shares, title = _place(result, cell, unit, level)
         along, even, across = _times(model), shares[shares > 0] @ even[shares > 0], ""
         per = (model._arguments["step"] or "period").removeprefix("sunday_")
-        if model._arguments["step"] == "week" or model._arguments["step"] == "sunday_week":
+        if model._arguments["step"] in ("week", "sunday_week"):
             # A week cut short by the first or last day would look like a dip.
             full = 7 / layout.schedule.lengths
             frame, even = frame[["mean", "lower", "upper"]].mul(full, axis=0), even * full
@@ -160,12 +160,9 @@ def sections(result: Any, geometry: Any = None) -> list[Section]:
 
 
 def _model(result: Any) -> CompositeLink:
-    if not (
-        hasattr(result, "aggregate")
-        and isinstance(getattr(getattr(result, "fit", result), "model", None), CompositeLink)
-    ):
+    if not isinstance(getattr(result, "model", None), CompositeLink):
         raise InputError(f"Expected a CompositeLink fit, bootstrap or posterior, not {type(result).__name__}.")
-    return model_of(result)
+    return result.model
 
 
 def _values(model: CompositeLink, frame: pd.DataFrame, column: str | None) -> tuple[np.ndarray, str]:
@@ -231,7 +228,7 @@ def _surface(model: CompositeLink, frame: pd.DataFrame) -> Figure:
 
 def _place(result: Any, cell: Any, unit: Any, level: float) -> tuple[pd.DataFrame, np.ndarray, str]:
     """The estimates by step, each cell's share in the place, and its name."""
-    cells = model_of(result)._layout.cells
+    cells = result.model._layout.cells
     if cell is None and unit is None:
         return result.aggregate(time="step", level=level), np.ones(len(cells)), ""
     what, name, known = ("cell", cell, cells.names) if unit is None else ("unit", unit, cells.units)
@@ -239,7 +236,7 @@ def _place(result: Any, cell: Any, unit: Any, level: float) -> tuple[pd.DataFram
     if place < 0:
         raise InputError(f"There is no {what} {name!r}. The {what}s are {listing(known)}.")
     if unit is None:
-        steps = len(model_of(result)._layout.schedule.lengths)
+        steps = len(result.model._layout.schedule.lengths)
         frame = result.predict(level=level).iloc[place * steps : (place + 1) * steps]
         return frame, (np.arange(len(cells)) == place) * 1.0, f"{cells.cell} {known[place]}"
     shares = next(shares for shares in (part[[place]].toarray()[0] for part in cells.maps[::-1]) if shares.any())

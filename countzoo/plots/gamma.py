@@ -11,7 +11,7 @@ from countzoo.data.shapes import read_shapes
 from countzoo.errors import InputError
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
 from countzoo.plots.maps import choropleth
-from countzoo.plots.report import Section, model_of
+from countzoo.plots.report import Section
 
 _MOST_LABELS = 14
 
@@ -19,7 +19,7 @@ _MOST_LABELS = 14
 def maps(result: Any, geometry: Any, area: str | None = None) -> Figure:
     """Each area's average expected amount and chance of a zero. `area` is the first group column by default."""
     frame = result.predict()
-    area = area or next(iter(model_of(result)._table.keys), None)
+    area = area or next(iter(result.model._table.keys), None)
     if area is None or area not in frame:
         raise InputError(f"A map needs the areas among the group columns, and {area!r} is not. Add it to group.")
     averages, shapes = frame.groupby(area)[["mean", "p_zero"]].mean(), read_shapes(geometry, area)
@@ -31,7 +31,7 @@ def maps(result: Any, geometry: Any, area: str | None = None) -> Figure:
 
 def over_time(result: Any, time: str | None = None) -> Figure:
     """Observed and expected average amount and share of zeros, by any column; the model's `time` by default."""
-    model = model_of(result)
+    model = result.model
     time = time or model._time
     if time is None:
         raise InputError("Name the column to plot against, such as time='week'.")
@@ -82,7 +82,7 @@ def residuals(result: Any) -> Figure:
 
 
 def sections(result: Any, geometry: Any) -> list[Section]:
-    model = model_of(result)
+    model = result.model
     found = [] if geometry is None else [Section("Maps", "Averages over each area's rows.", maps(result, geometry))]
     keys = model._table.key_frame()
     if not result.predict().filter(keys.columns).equals(keys):
@@ -102,10 +102,10 @@ def sections(result: Any, geometry: Any) -> list[Section]:
 
 
 def _response(result: Any) -> str:
-    return model_of(result)._formulas.positive.response
+    return result.model._formulas.positive.response
 
 
 def _beside_data(result: Any) -> pd.DataFrame:
-    model = model_of(result)
+    model = result.model
     frame = result.predict()[["mean", "p_zero", "positive_mean"]]
     return frame.assign(amount=model._amounts, zero=model._amounts == 0)[model._observed].reset_index(drop=True)

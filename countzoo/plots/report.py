@@ -4,7 +4,7 @@ import base64
 import os
 from collections.abc import Sequence
 from importlib import import_module, resources
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jinja2
 import pandas as pd
@@ -48,7 +48,7 @@ def report_sections(result: Any, geometry: Any = None) -> list[Section]:
     """What the family's module under `plots` shows for this result, then the parameters' spread."""
     if not isinstance(result, Result):
         raise InputError(f"A report needs a fit, bootstrap, posterior or backtest, not {type(result).__name__}.")
-    family = type(model_of(result)).__module__.split(".")[2]
+    family = type(cast(Any, result).model).__module__.split(".")[2]
     sections = import_module(f"countzoo.plots.{family}").sections(result, geometry)
     if isinstance(result, Bootstrap | Posterior) and result.params.size:
         text = (
@@ -63,7 +63,7 @@ def report_sections(result: Any, geometry: Any = None) -> list[Section]:
 def write_page(
     result: Any, sections: Sequence[Section], predictions: pd.DataFrame, path: str | os.PathLike[str]
 ) -> None:
-    model, summary = model_of(result), result.summary()
+    model, summary = result.model, result.summary()
     parts = [
         Section("Summary", "", summary),
         *sections,
@@ -79,11 +79,6 @@ def write_page(
     )
     with atomic_file(path) as file:
         file.write(page.encode("utf-8"))
-
-
-def model_of(result: Any) -> Any:
-    """The model of a result, or of a bootstrap's fit."""
-    return getattr(result, "fit", result).model
 
 
 def _legend(predictions: pd.DataFrame) -> str:

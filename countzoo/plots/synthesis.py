@@ -13,7 +13,7 @@ from countzoo.models.synthesis.backtest import Backtest
 from countzoo.models.synthesis.fit import SynthesisFit
 from countzoo.models.synthesis.posterior import SynthesisPosterior
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
-from countzoo.plots.report import Section, model_of
+from countzoo.plots.report import Section
 
 _SHOWN_SERIES, _NAMED_SERIES, _SHOWN_CLUSTERS = 6, 60, 10
 _COLOURS = [colormaps["tab20"](place) for place in (*range(0, 20, 2), *range(1, 20, 2))]
@@ -24,7 +24,7 @@ def forecasts(result: Any, series: Sequence[Any] | None = None) -> Figure:
 
     `series` are by default six that span the sizes.
     """
-    panel = model_of(result)._panel
+    panel = result.model._panel
     places = _chosen(panel, series)
     figure, axes = _grid(len(places), 2.2)
     if isinstance(result, Backtest):

@@ -47,6 +47,10 @@ class Bootstrap(Result, Generic[F]):
         return result
 
     @property
+    def model(self) -> Any:
+        return self.fit.model
+
+    @property
     def status(self) -> pd.Series:
         """How each refit ended; `value_counts()` counts them by reason."""
         names = pd.Categorical.from_codes(self._tally.status, [status.value for status in Status])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from countzoo.inference.bootstrap import Job, Replicate, doubled, scored
-from countzoo.inference.runtime import sibling
+from countzoo.inference.runtime import second_key
 from countzoo.inference.status import BOUNDARY, NON_FINITE, STEP_LIMIT
 from countzoo.models.area.estimation import Estimator, Start, estimate
 from countzoo.models.area.panel import Panel
@@ -66,7 +66,7 @@ def double_replicate(key: Array, setup: Setup) -> Replicate:
         replicate, spread = _refit(own_key, setup._replace(truth=truth))
         return replicate.params, (replicate, spread)
 
-    return doubled(*lax.scan(level, setup.truth, jnp.stack([key, sibling(key)]))[1])
+    return doubled(*lax.scan(level, setup.truth, jnp.stack([key, second_key(key)]))[1])
 
 
 def _refit(key: Array, setup: Setup) -> tuple[Replicate, Array]:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from countzoo.data.ids import locate_ids
 from countzoo.data.steps import Spans
-from countzoo.data.table import Table
+from countzoo.data.table import Table, column_names
 from countzoo.errors import InputError, listing
 from countzoo.models.composite.limits import require_fine_room
 from countzoo.models.composite.predict import OUTPUT_COLUMNS, blocks, key_frame, overcover, surplus
@@ -124,7 +124,7 @@ def _groups(model: "CompositeLink", by: By) -> tuple[pd.DataFrame, sparse.csr_ar
         own = [table.label(name) for name in (cells.cell, "share") if table.has(name)]
         names = [name for name in by.columns if name not in own]
     else:
-        names = [by] if isinstance(by, str) else list(by)
+        names = column_names("by", by)
         # The rows of a split cell may lie in different groups, as do its units.
         rows = np.flatnonzero(cells.epoch == len(cells.maps) - 1)
         table, code = Table(cells.table.frame.iloc[rows], [cells.cell]), cells.code[rows]

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 class Outputs(ABC):
     """Conversions shared by the fit, the bootstrap and the posterior."""
 
+    model: Any
+
     @abstractmethod
     def predict(self, *arguments: Any, **options: Any) -> pd.DataFrame: ...
 
@@ -24,7 +26,7 @@ class Outputs(ABC):
         """`predict()` as a Dataset over cell and time or, with `grid`, over time and the coordinates."""
         import xarray
 
-        model = model_of(self)
+        model = self.model
         cells, basis, labels = model._layout.cells, model._basis, model._layout.schedule.steps.labels
         frame = self.predict(level=level).drop(columns=[cells.cell, "time"], errors="ignore")
         values = {name: column.to_numpy().reshape(len(cells), -1) for name, column in frame.items()}
@@ -54,14 +56,10 @@ class Outputs(ABC):
         """
         import geopandas
 
-        model, frame = model_of(self), self.predict(level=level)
+        model, frame = self.model, self.predict(level=level)
         shapes = cell_shapes(model, geometry)
         repeated = shapes.array.take(np.repeat(np.arange(len(shapes)), len(frame) // len(shapes)))
         return geopandas.GeoDataFrame(frame, geometry=repeated)
-
-
-def model_of(result: Any) -> "CompositeLink":
-    return getattr(result, "fit", result).model
 
 
 def cell_shapes(model: "CompositeLink", geometry: Any) -> Any:

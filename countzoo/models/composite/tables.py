@@ -54,8 +54,7 @@ def from_bins(edges: Any, counts: Any, width: float, exposure: Any, open_end: bo
 
 
 def lower_ends(table: Table, name: str) -> np.ndarray:
-    """Where each bin starts, from itertools import pairwise
-    from numbers or from labels such as "<1", "5-9" and "85+". Ranges may leave no gap."""
+    """Where each bin starts, from numbers or from labels such as "<1", "5-9" and "85+". Ranges may leave no gap."""
     labels = pd.Series(table.ids(name), dtype="str").str.lower()
     labels = labels.str.replace(r"^(<|under|less than)\s*", "0-", regex=True)
     ends = labels.str.extract(_BIN).astype(float)
