@@ -50,11 +50,7 @@ def covers(table: pd.DataFrame, truth: Any) -> pd.Series:
 
 
 def parameter_hits(fit: Any, boot: Any, truth: Mapping[str, float]) -> pd.DataFrame:
-    summaries = {
-        "Wald, where there is one": fit.summary(),
-        "Bootstrap percentile": boot.summary(),
-        "Bias-corrected": boot.summary(corrected=True),
-    }
+    summaries = {"Wald, where there is one": fit.summary(), "Bootstrap percentile": boot.summary()}
     return pd.DataFrame({name: covers(table, pd.Series(truth)[table.index]) for name, table in summaries.items()})
 
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from countzoo.data.table import TableLike
 from countzoo.errors import check_share, warn
@@ -60,24 +59,19 @@ class Bootstrap(Result, Generic[F]):
     def cov(self) -> pd.DataFrame:
         return self.params.cov()
 
-    def summary(self, level: float = 0.95, *, corrected: bool = False) -> Summary:
-        """Estimates with their bootstrap bias, standard error and percentile interval.
-
-        A percentile interval carries an estimate's bias twice. `corrected` gives the bias-corrected (BC) one.
-        """
+    def summary(self, level: float = 0.95) -> Summary:
+        """Estimates with their bootstrap bias, standard error and percentile interval."""
         tail = (1 - check_share("level", level)) / 2
         usable = self.params[self._tally.usable]
         with np.errstate(invalid="ignore"):
             table = pd.DataFrame(
                 {"estimate": self.fit.params, "bias": usable.mean() - self.fit.params, "se": usable.std()}
             )
-        table[["lower", "upper"]] = [
-            _percentiles(usable[name].to_numpy(), tail, estimate if corrected else None)
-            for name, estimate in self.fit.params.items()
-        ]
+        limits = np.quantile(usable, [tail, 1 - tail], axis=0, method="inverted_cdf") if len(usable) else [np.nan] * 2
+        table["lower"], table["upper"] = limits
         notes = [
             f"Parametric bootstrap of the {self.fit.method} fit: {len(self.params)} replicates, seed {self.seed}. "
-            f"Intervals: {100 * level:g}% {'bias-corrected ' * corrected}percentile.",
+            f"Intervals: {100 * level:g}% percentile.",
             f"Refits: {_counted(self._tally)}.",
             *["The errors of predict() are those of a double bootstrap."] * self._tally.double,
             *self.fit._notes(),
@@ -111,17 +105,6 @@ class Bootstrap(Result, Generic[F]):
         """The interval is the prediction times quantiles of truth / prediction over the replicates."""
         tail = (1 - level) / 2
         return with_errors(predictions, tally.mse(), np.array([tally.ratio(tail), tally.ratio(1 - tail)]))
-
-
-def _percentiles(replicates: np.ndarray, tail: float, centre: float | None) -> np.ndarray:
-    """With a `centre`, the ranks shift by twice its normal score among the replicates, ties counting half."""
-    if not len(replicates):
-        return np.full(2, np.nan)
-    shares = np.array([tail, 1 - tail])
-    if centre is not None:
-        below = np.sum(replicates < centre) + np.sum(replicates == centre) / 2
-        shares = ndtr(2 * ndtri((below + 0.5) / (len(replicates) + 1)) + ndtri(shares))
-    return np.quantile(replicates, shares, method="inverted_cdf")
 
 
 def with_errors(predictions: pd.DataFrame, mse: np.ndarray, ratios: np.ndarray | None = None) -> pd.DataFrame:

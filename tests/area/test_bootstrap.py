@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,18 +16,6 @@ def test_replicates_centre_on_the_estimate(fit):
     np.testing.assert_allclose(summary["se"][:2], fit.se[:2], rtol=0.06)
     assert ((summary["lower"] < fit.params) & (fit.params < summary["upper"])).all()
     assert set(boot.status) == {"converged", "boundary"}
-
-
-def test_bias_corrected_intervals_match_scipy(fit, boot):
-    """SciPy's BCa is BC where the jackknife has no skew, as for the mean of a symmetric sample."""
-    summary = boot.summary(0.9, corrected=True)
-    for name, estimate in fit.params.items():
-        known = SimpleNamespace(bootstrap_distribution=boot.params[name].to_numpy())
-        sample = estimate + np.array([-1.0, 0.0, 1.0])
-        theirs = stats.bootstrap([sample], np.mean, n_resamples=0, confidence_level=0.9, bootstrap_result=known)
-        ends = summary.loc[name, ["lower", "upper"]].to_numpy(float)
-        np.testing.assert_allclose(ends, theirs.confidence_interval, atol=0.02 * fit.se[name])
-    assert summary.loc["sd_area", "upper"] > boot.summary(0.9).loc["sd_area", "upper"]
 
 
 def test_prediction_intervals_cover_new_simulated_rates(fit, boot, nc):

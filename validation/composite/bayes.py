@@ -12,7 +12,7 @@ from countzoo.models.composite.simulate import draw_coefficients, draw_counts
 from validation.calibration import calibrate
 from validation.composite.accuracy import fires_model
 
-_RUNS = 300
+_RUNS = 1000
 
 
 def calibration() -> str:

@@ -43,8 +43,8 @@ class CompositeBootstrap(Bootstrap["CompositeFit"], Outputs, tag="composite.boot
     would over new surfaces. The summary therefore keeps the fit's own errors for those.
     """
 
-    def summary(self, level: float = 0.95, *, corrected: bool = False) -> Summary:
-        summary, columns = super().summary(level, corrected=corrected), ["se", "lower", "upper"]
+    def summary(self, level: float = 0.95) -> Summary:
+        summary, columns = super().summary(level), ["se", "lower", "upper"]
         sds = summary.index[-len(self.fit.smoothing) :]
         summary.loc[sds, columns] = self.fit.summary(level).loc[sds, columns]
         summary.notes.insert(
