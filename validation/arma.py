@@ -141,7 +141,7 @@ def weak_terms(runs: int = 300) -> str:
 
 def bootstrap_coverage(runs: int = 300, replicates: int = 199) -> str:
     truth, template, last = pd.Series(SMALL), _small_model(_weeks(156)), _weeks(157)[-1:]
-    hits, ahead = [], []
+    hits, ahead, profiled = [], [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
         for seed in range(runs):
@@ -150,13 +150,15 @@ def bootstrap_coverage(runs: int = 300, replicates: int = 199) -> str:
             true_mean = type(fit)(**fit._state() | {"params": truth}).predict(last)["mean"].item()
             hits.append(parameter_hits(fit, boot, truth))
             ahead.append(covers(boot.predict(), true_mean).item())
+            profiled.append(covers(fit.profile(), truth[["ar1", "dispersion"]]))
+    profiles = " and ".join(f"`{name}` in {share(column)}" for name, column in pd.DataFrame(profiled).items())
     return f"""### Coverage of 95% intervals on a short series
 
 {runs} runs on {SMALL_IN_WORDS}. Each has {replicates} bootstrap replicates.
 
 {parameter_table(hits)}
 
-The bootstrap's interval for next week's mean covers {share(ahead)}."""
+`profile()` covers {profiles}. The bootstrap's interval for next week's mean covers {share(ahead)}."""
 
 
 def forecast_coverage(runs: int = 400) -> str:

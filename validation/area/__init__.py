@@ -8,6 +8,7 @@ STUDIES = {
     "design_based": survey.design_based,
     "chapter3": thesis.chapter3,
     "chapter4": thesis.chapter4,
+    "no_root": thesis.without_a_root,
     "chapter5": thesis.chapter5,
     "rho": thesis.rho_by_laplace,
     "coverage": calibration.coverage,

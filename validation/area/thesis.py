@@ -103,8 +103,9 @@ def chapter3() -> str:
     ]
     return f"""### Chapter 3: SAR effects (Tables 3.6.2 and 3.6.4)
 
-1,000 runs (100 for option 1) on 49 areas, with simulated stand-ins for the covariates, sample sizes and map. The first
-columns are the RMSE of `rho_space`, and the last four are RE × 100. {_failures(done)}
+1,000 runs (100 for option 1) on 49 areas, with simulated stand-ins for the covariates, sample sizes and map, which has
+one island. The first columns are the RMSE of `rho_space`, and the last four are RE × 100.
+{_failures(done)}
 
 {markdown_table(header, rows)}"""
 
@@ -174,6 +175,29 @@ def chapter4() -> str:
 {markdown_table(["Model", "Areas", "Periods", *_PARAMETER_HEADER], parameters)}
 
 </details>"""
+
+
+def without_a_root() -> str:
+    rows, names = [], ["sd_area", "rho_time"]
+    for number, ((time_effect, areas, periods), figures) in enumerate(published.CHAPTER4.items()):
+        if (time_effect, periods) != ("ar1", 5):
+            continue
+        model, truth = _padded(areas, periods, time_effect), THESIS_PARAMS | {"rho_time": 0.4}
+        every = run_trials(model, truth, draw(model, truth, 500, number), MOMENTS)
+        found = every.errors + pd.Series(truth)
+        inside = (found[["sd_area", "sd_time"]] > 1e-6).all(axis=1) & (found["rho_time"].abs() < 0.99)
+        rooted = every._replace(errors=every.errors[inside])
+        for name in names:
+            bias, rmse = (values[model._parameters.names.index(name)] for values in figures)
+            ours = [f"{trial.bias(name)} ({trial.rmse(name)})" for trial in (every, rooted)]
+            rows.append(
+                [areas, f"{100 * (1 - inside.mean()):.0f}%", f"`{name}`", ours[0], f"{bias:.3f} ({rmse:.3f})", ours[1]]
+            )
+    return f"""### Chapter 4: runs without a root
+
+Bias (RMSE) of the moment estimates in the T2 runs with 5 periods, with and without those that end on a boundary.
+
+{markdown_table(["Areas", "No root", "Parameter", "All runs", "Thesis", "Runs with a root"], rows)}"""
 
 
 def chapter5() -> str:
