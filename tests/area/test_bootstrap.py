@@ -49,6 +49,8 @@ def test_the_double_bootstrap_adds_to_the_single_one(fit, nc, tmp_path):
     double.save(tmp_path / "double.countzoo")
     loaded = cz.load(tmp_path / "double.countzoo")
     assert "double bootstrap" in repr(loaded) and "double bootstrap" not in repr(single)
+    assert "poorly known" in repr(single) and "poorly known" not in repr(double)
+    assert "poorly known" not in repr(fixed(fit.model, {**fit.params, "sd_area": 0.8}).bootstrap(100, seed=1))
     pd.testing.assert_frame_equal(loaded.predict(nc[::-1])[::-1], double.predict(), rtol=1e-6)
     command = ["area", *map(str, demo_arguments()[:7]), "--bootstrap", "400", "--seed", "1", "--double"]
     assert main([*command, "--out", str(tmp_path / "out")]) == 0

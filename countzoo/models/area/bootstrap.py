@@ -13,10 +13,16 @@ from countzoo.models.area.groups import By, group_rows
 from countzoo.models.area.predict import Rows
 from countzoo.models.area.resample import Sums
 from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.summary import Summary
 
 if TYPE_CHECKING:
     from countzoo.models.area.fit import AreaFit  # noqa: F401
     from countzoo.models.area.model import Target
+
+_POORLY_KNOWN = (
+    "{:.0%} of the refits found no random effect, so its deviation is poorly known and the intervals of predict() are "
+    "likely too short. Use double=True (--double), or the posterior."
+)
 
 
 class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
@@ -24,6 +30,13 @@ class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
 
     They use one level, even after a double bootstrap.
     """
+
+    def summary(self, level: float = 0.95) -> Summary:
+        summary, structure = super().summary(level), self.fit.model._own.panel.structure
+        if structure.independent and structure.present and not self._tally.double:
+            share = np.mean(self.params.iloc[:, -1] == 0)
+            summary.notes[2:2] = [_POORLY_KNOWN.format(share)] * bool(share >= 0.01)
+        return summary
 
     def totals(self, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
         """The fit's `totals`, with errors that allow for the correlation between rows."""
