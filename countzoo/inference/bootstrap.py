@@ -43,16 +43,17 @@ def doubled(levels: Replicate, spreads: Array) -> Replicate:
     `spreads` are their mean squared log ratios over many rows. The second's shows how wide the first's own bootstrap
     would make its intervals, so dividing by it gives a bootstrap-t that needs one inner refit, not hundreds.
     """
+    # An inner refit that failed says nothing against the outer one, which then stands in for it.
+    inner = jnp.where(levels.status[1] <= BOUNDARY, 1, 0)
     squares = levels.averaged["squared_error"]
     averaged = {
         "error": levels.averaged["error"][0],
         "squared_error": squares[0],
-        "inner_squared_error": squares[1],
+        "inner_squared_error": squares[inner],
         "spread": spreads[:1],
     }
-    status = jnp.where(levels.status[1] <= BOUNDARY, levels.status[0], levels.status[1])
-    pivot = levels.ranked["log_ratio"][0] / jnp.sqrt(spreads[1])
-    return Replicate(levels.params[0], status, averaged, {"log_ratio": pivot})
+    pivot = levels.ranked["log_ratio"][0] / jnp.sqrt(spreads[inner])
+    return Replicate(levels.params[0], levels.status[0], averaged, {"log_ratio": pivot})
 
 
 class Job(NamedTuple):

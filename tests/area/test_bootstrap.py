@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +59,20 @@ def test_the_double_bootstrap_adds_to_the_single_one(fit, nc, tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out" / "predictions.csv")["mse"], double.predict()["mse"])
     with pytest.raises(cz.InputError, match="with a random effect"):
         nc_model(area_effect=None).fit().bootstrap(10, double=True)
+
+
+def test_a_double_bootstrap_of_very_few_events_keeps_its_replicates_and_stays_finite(nc):
+    # With four events, both levels often have the same total, or none.
+    data = nc.assign(births=np.where(nc.index < 10, 1, 0), deaths=[1, 0, 0, 1, 0, 1, 0, 0, 1, 0] + [0] * 90)
+    fit = cz.AreaPoisson("deaths ~ 1", data, area="fips", exposure="births").fit()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*refits failed", cz.FitWarning)
+        single, double = (fit.bootstrap(400, seed=1, double=flag) for flag in (False, True))
+    pd.testing.assert_series_equal(double.status, single.status)
+    widths = [np.log(table["rate_upper"] / table["rate_lower"]) for table in (single.predict(), double.predict())]
+    # No replicate's scale is below √0.1 of the usual one.
+    assert (widths[1] / widths[0]).between(0.8, 0.1**-0.5).all()
+    assert "Use the posterior" in repr(double)
 
 
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(fit, boot):

@@ -68,7 +68,8 @@ its error is the standard error over weeks, which ignores their autocorrelation.
 
 Every default was chosen on backtests that end before the test windows: on 2022-03-30 here, and on 2021-07-31 for
 Korea. But two changes to the agents were sought only after seeing scores on these weeks, which are therefore not an
-untouched test. With the paper's INAR and its SIHR weights the CAPE is 111,816, and with INAR's second lag alone 82,161.
+untouched test. Those scores, which this study does not rerun, were a CAPE of 111,816 without either change and of
+82,161 with INAR's second lag but the paper's SIHR weights.
 
 {markdown_table(_HEADER, rows + again[1 : 1 + len(_OTHERS)] + own[1:])}
 
@@ -109,9 +110,9 @@ def korea() -> str | None:
 
 Daily isolated cases in 17 regions, synthesised from 2020-11-01 with a discount of 0.99, and forecast from 2021-08-01
 to 2021-11-30 (2,074 forecasts per horizon). The series are rebuilt from public totals and were not compared with the
-paper's. MBPS3's discounting of overlapping errors was added after its 7-day intervals had covered 82% of these days,
-and was checked on earlier ones. Each window has one chain of 8 draws, two sweeps apart, which continues that of the
-window before. The error of the coverage is the standard error over days, which ignores their autocorrelation.
+paper's. MBPS3's discounting of overlapping errors was added after its 7-day intervals had covered too few of these
+days, and was checked on earlier ones. Each window has one chain of 8 draws, two sweeps apart, which continues that of
+the window before. The error of the coverage is the standard error over days, which ignores their autocorrelation.
 
 {markdown_table(["Days", *_HEADER], rows)}
 

@@ -104,7 +104,7 @@ def _calibration_run(seed: int, options: dict[str, float], hits: list[float]) ->
     window = template._window()._replace(counts=counts, means=moments[0], variances=moments[1])
     state = from_prior(rng, window, template._kernel())
     drawn = rng.poisson(np.exp(state.log_mean))
-    posterior = model_of(counts * drawn, *moments, concentration=0.1, **options).sample(50, 20, 1, thin=4, seed=seed)
+    posterior = model_of(counts * drawn, *moments, concentration=0.1, **options).sample(50, 20, 1, seed=seed)
     forecast = posterior.forecast()
     hits.append(np.mean((forecast["lower"] <= drawn[:, -1]) & (drawn[:, -1] <= forecast["upper"])))
     truth = [*state.weights[:, state.labels, -2].mean(axis=1), state.noise_variance[state.labels, -2].mean() ** 0.5]
@@ -119,8 +119,8 @@ def calibration() -> str:
         parts.append(f"With {title}, 95% intervals for the next counts cover {share(hits)}.\n\n{table}")
     return (
         f"### Simulation-based calibration\n\n{runs} data sets from each generative prior of MBPS3: 10 series "
-        "of 16 periods, 4 agents, counts near 10 and `concentration=0.1`. Each has one chain of 50 draws, 4 sweeps "
-        "apart.\n\n" + "\n\n".join(parts)
+        "of 16 periods, 4 agents, counts near 10 and `concentration=0.1`. Each has one chain of 50 draws, with the "
+        "default thinning.\n\n" + "\n\n".join(parts)
     )
 
 

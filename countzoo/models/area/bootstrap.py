@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from countzoo.models.area.fit import AreaFit  # noqa: F401
     from countzoo.models.area.model import Target
 
+_NO_EFFECT = (
+    "The fit found no random effect, so the errors of predict() leave it out and may be far too small. Use the "
+    "posterior."
+)
 _POORLY_KNOWN = (
     "{:.0%} of the refits found no random effect, so its deviation is poorly known and the intervals of predict() are "
     "likely too short. Use double=True (--double), or the posterior."
@@ -32,10 +36,13 @@ class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
     """
 
     def summary(self, level: float = 0.95) -> Summary:
-        summary, structure = super().summary(level), self.fit.model._own.panel.structure
-        if structure.independent and structure.present and not self._tally.double:
+        summary, structure = super().summary(level), self.model._own.panel.structure
+        if structure.independent and structure.present:
             share = np.mean(self.params.iloc[:, -1] == 0)
-            summary.notes[2:2] = [_POORLY_KNOWN.format(share)] * bool(share >= 0.01)
+            if self.fit.params.iloc[-1] == 0:
+                summary.notes.insert(2, _NO_EFFECT)
+            elif share >= 0.01 and not self._tally.double:
+                summary.notes.insert(2, _POORLY_KNOWN.format(share))
         return summary
 
     def totals(self, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:

@@ -15,6 +15,9 @@ from countzoo.models.area.panel import Panel
 from countzoo.models.area.predict import Predictor, Rows, predicted_effects
 from countzoo.models.area.simulate import simulate
 
+_LEAST_SPREAD = 0.1
+"""A share of the coefficients' usual squared error. Larger floors cost coverage, and smaller ones only add width."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -83,7 +86,9 @@ def _refit(key: Array, setup: Setup) -> tuple[Replicate, Array]:
     rates, truth = rows.rates(found.x, predicted.ratio), rows.rates(setup.truth, ratio)
     shift = panel.linear(panel.structure.split(found.x - setup.truth)[0])
     spread = jnp.mean((shift + jnp.log(predicted.ratio / ratio)) ** 2, where=panel.exposure > 0)
-    return _scored(found.x, status, rates, truth, sums), spread
+    # Without effects only a few coefficients err, and all can by chance be right, which would leave no scale.
+    least = _LEAST_SPREAD * len(panel.covariates) / jnp.maximum(jnp.sum(counts), 1)
+    return _scored(found.x, status, rates, truth, sums), jnp.maximum(spread, least)
 
 
 def _scored(params: Array, status: Array, rates: Array, truth: Array, sums: Sums | None) -> Replicate:
