@@ -7,7 +7,9 @@ from hypothesis.extra.numpy import arrays
 
 import countzoo as cz
 from countzoo.models.synthesis import clusters, gibbs
+from tests.reference import external
 from tests.synthesis.conftest import BRIEF, COLUMNS, EXTRAS
+from validation.synthesis.covid import JAPAN, JAPAN_TEST
 
 
 def test_no_forecast_sees_later_data(data):
@@ -102,3 +104,10 @@ def test_r_squared_is_that_of_a_regression():
     own, paired = (clusters.r_squared(np.cov(draws.T), list("abc"), flag) for flag in (False, True))
     assert own["a"] == pytest.approx(1 - residual / (200 * draws[:, 0].var()))
     assert paired["a:c"] == pytest.approx(np.corrcoef(draws.T)[0, 2] ** 2)
+
+
+@pytest.mark.optimised
+def test_the_japanese_forecasts_are_calibrated_and_beat_every_agent_and_baseline():
+    scores = cz.Synthesis(external("covid_japan.csv"), **JAPAN).backtest(*JAPAN_TEST, seed=1).scores()
+    assert 0.92 <= scores.loc["mbps3", "coverage"] <= 0.97
+    assert scores["cape"].idxmin() == "mbps3"
