@@ -68,8 +68,8 @@ its error is the standard error over weeks, which ignores their autocorrelation.
 
 Every default was chosen on backtests that end before the test windows: on 2022-03-30 here, and on 2021-07-31 for
 Korea. But two changes to the agents were sought only after seeing scores on these weeks, which are therefore not an
-untouched test. Those scores, which this study does not rerun, were a CAPE of 111,816 without either change and of
-82,161 with INAR's second lag but the paper's SIHR weights.
+untouched test. Without INAR's second lag and SIHR's short memory, MBPS3 had lost to the last value; with the lag alone,
+to INAR.
 
 {markdown_table(_HEADER, rows + again[1 : 1 + len(_OTHERS)] + own[1:])}
 
