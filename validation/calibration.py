@@ -13,6 +13,7 @@ from scipy import stats
 import countzoo as cz
 from benchmarks.pages import markdown_table
 from countzoo.inference.workers import map_tasks
+from countzoo.results import scores
 
 
 def calibrate(run: Callable[[int], tuple[Mapping[str, float], pd.DataFrame]], runs: int) -> str:
@@ -46,7 +47,7 @@ def share(hits: Any) -> str:
 
 def covers(table: pd.DataFrame, truth: Any) -> pd.Series:
     """Whether each row's interval holds its truth; blank where it has no interval."""
-    return ((table["lower"] <= truth) & (truth <= table["upper"])).astype(float).where(table["lower"].notna())
+    return pd.Series(scores.covered(truth, table["lower"], table["upper"]), table.index)
 
 
 def parameter_hits(fit: Any, boot: Any, truth: Mapping[str, float]) -> pd.DataFrame:

@@ -33,8 +33,7 @@ class Replicate(NamedTuple):
 def scored(params: Array, status: Array, estimate: Array, truth: Array) -> Replicate:
     """The usual replicate, for positive predictions of a simulated truth."""
     ratio = jnp.where(estimate == truth, 1.0, truth / estimate)
-    errors = {"error": estimate - truth, "squared_error": (estimate - truth) ** 2}
-    return Replicate(params, status, errors, {"log_ratio": jnp.log(ratio)})
+    return Replicate(params, status, {"squared_error": (estimate - truth) ** 2}, {"log_ratio": jnp.log(ratio)})
 
 
 def doubled(levels: Replicate, spreads: Array) -> Replicate:
@@ -47,7 +46,6 @@ def doubled(levels: Replicate, spreads: Array) -> Replicate:
     inner = jnp.where(levels.status[1] <= BOUNDARY, 1, 0)
     squares = levels.averaged["squared_error"]
     averaged = {
-        "error": levels.averaged["error"][0],
         "squared_error": squares[0],
         "inner_squared_error": squares[inner],
         "spread": spreads[:1],

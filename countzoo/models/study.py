@@ -13,6 +13,7 @@ from countzoo.inference.checkpoint import Checkpoint, PathLike, fingerprint, res
 from countzoo.inference.status import BOUNDARY, NON_FINITE, Status
 from countzoo.inference.workers import Executor, progress_bar
 from countzoo.models.base import Model
+from countzoo.results import scores
 from countzoo.results.codec import encode
 from countzoo.results.summary import Summary
 
@@ -78,7 +79,7 @@ def _run(task: tuple[int, range], shared: tuple[Model, pd.Series, list[str], flo
 def _scores(truth: pd.Series, values: np.ndarray, status: np.ndarray) -> pd.DataFrame:
     estimate, lower, upper = (pd.DataFrame(part.T, columns=truth.index) for part in values[status <= BOUNDARY].T)
     error = estimate - truth
-    covered = ((lower <= truth) & (truth <= upper)).astype(float).where(lower.notna())
+    covered = pd.DataFrame(scores.covered(truth, lower, upper), columns=truth.index)
     with np.errstate(invalid="ignore"):
         rmse = (error**2).mean() ** 0.5
         columns = {

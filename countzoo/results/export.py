@@ -23,7 +23,7 @@ def export_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise InputError(f"Only tables can be exported, not {type(table).__name__}. Pass its summary() or predict().")
-    frame = index_as_columns(pd.DataFrame(table))
+    frame = index_as_columns(table)
     suffix = check_path(path).suffix.lower()
     if suffix not in (".csv", ".xlsx"):
         raise InputError(f"Cannot export to {os.fspath(path)!r}. Use a name that ends in .csv or .xlsx.")

@@ -45,10 +45,11 @@ def tallied(counts: Mapping[str, int]) -> str:
     return "".join(f" {words}: {count:,}." for words, count in counts.items() if count)
 
 
-def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+def index_as_columns(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
     """A plain frame in which a named index has become the first columns, and any other is dropped."""
-    named = all(name is not None and name not in table.columns for name in table.index.names)
-    return pd.DataFrame(table).reset_index(drop=not named)
+    frame = pd.DataFrame(table)
+    named = all(name is not None and name not in frame.columns for name in frame.index.names)
+    return frame.reset_index(drop=not named)
 
 
 def short_number(value: float) -> str:

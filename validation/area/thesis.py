@@ -146,13 +146,19 @@ _PARAMETER_HEADER = [
 ]
 
 
+def _chapter4_case(design: tuple[str, int, int]) -> tuple[Any, dict[str, float], tuple[np.ndarray, np.ndarray]]:
+    """A design's model, truth and simulated data."""
+    time_effect, areas, periods = design
+    model = _padded(areas, periods, time_effect)
+    truth = THESIS_PARAMS | ({"rho_time": 0.4} if time_effect == "ar1" else {})
+    return model, truth, draw(model, truth, 500, list(published.CHAPTER4).index(design))
+
+
 def chapter4() -> str:
     parameters, predictors, done = [], [], []
-    for number, (design, figures) in enumerate(published.CHAPTER4.items()):
-        time_effect, areas, periods = design
-        model, labels = _padded(areas, periods, time_effect), ["T1" if time_effect == "iid" else "T2", areas, periods]
-        truth = THESIS_PARAMS | ({"rho_time": 0.4} if time_effect == "ar1" else {})
-        simulated = draw(model, truth, 500, number)
+    for design, figures in published.CHAPTER4.items():
+        model, truth, simulated = _chapter4_case(design)
+        labels = ["T1" if design[0] == "iid" else "T2", *design[1:]]
         moments, laplace = (run_trials(model, truth, simulated, estimator) for estimator in (MOMENTS, LAPLACE))
         done += [moments, laplace]
         parameters += _parameter_rows(labels, figures, moments, laplace, model._parameters.names)
@@ -179,11 +185,10 @@ def chapter4() -> str:
 
 def without_a_root() -> str:
     rows, names = [], ["sd_area", "rho_time"]
-    for number, ((time_effect, areas, periods), figures) in enumerate(published.CHAPTER4.items()):
-        if (time_effect, periods) != ("ar1", 5):
-            continue
-        model, truth = _padded(areas, periods, time_effect), THESIS_PARAMS | {"rho_time": 0.4}
-        every = run_trials(model, truth, draw(model, truth, 500, number), MOMENTS)
+    for areas in (50, 100, 150):
+        design = "ar1", areas, 5
+        (model, truth, simulated), figures = _chapter4_case(design), published.CHAPTER4[design]
+        every = run_trials(model, truth, simulated, MOMENTS)
         found = every.errors + pd.Series(truth)
         inside = (found[["sd_area", "sd_time"]] > 1e-6).all(axis=1) & (found["rho_time"].abs() < 0.99)
         rooted = every._replace(errors=every.errors[inside])

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import countzoo as cz
 from benchmarks.pages import markdown_table
-from validation.calibration import calibrate, interval_coverage, share
+from validation.calibration import calibrate, covers, interval_coverage, share
 from validation.synthesis.problems import (
     Case,
     agent_moments,
@@ -105,8 +105,7 @@ def _calibration_run(seed: int, options: dict[str, float], hits: list[float]) ->
     state = from_prior(rng, window, template._kernel())
     drawn = rng.poisson(np.exp(state.log_mean))
     posterior = model_of(counts * drawn, *moments, concentration=0.1, **options).sample(50, 20, 1, seed=seed)
-    forecast = posterior.forecast()
-    hits.append(np.mean((forecast["lower"] <= drawn[:, -1]) & (drawn[:, -1] <= forecast["upper"])))
+    hits.append(covers(posterior.forecast(), drawn[:, -1]).mean())
     truth = [*state.weights[:, state.labels, -2].mean(axis=1), state.noise_variance[state.labels, -2].mean() ** 0.5]
     return dict(zip(posterior.params, truth, strict=True)), posterior.params
 
