@@ -1,15 +1,27 @@
 """Figures in one style, made without pyplot so that no global setting or window is involved."""
 
 import io
+import warnings
 from typing import Any
 
 import matplotlib.figure
+from matplotlib.text import Text
+
+from countzoo.plots.fonts import choose_fonts
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#6b7280"
 
 
 class Figure(matplotlib.figure.Figure):
-    """Shows itself in a notebook."""
+    """Shows itself in a notebook, and finds fonts for users' text."""
+
+    def draw(self, renderer: Any) -> None:
+        # Tick labels have no text until they are asked for.
+        ticks = [label for axes in self.axes for label in (*axes.get_xticklabels(), *axes.get_yticklabels())]
+        choose_fonts([*ticks, *self.findobj(Text)])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+            super().draw(renderer)
 
     def png(self) -> bytes:
         buffer = io.BytesIO()
