@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from countzoo._lazy import lazy_exports
 from countzoo.errors import FitWarning, InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "AreaPoisson": "models.area.model",
@@ -22,8 +22,8 @@ _HOMES = {
     "load": "models.loading",
     "load_example": "data.examples",
     "lr_test": "results.comparison",
-    "read_graph": "data.graphs",
-    "read_table": "data.reader",
+    "read_graph": "data.graphs.reader",
+    "read_table": "data.files.reader",
     "report": "plots.report",
     "wald_test": "results.comparison",
 }
@@ -35,8 +35,8 @@ if TYPE_CHECKING:
     from countzoo.data.events import choose_clusters as choose_clusters
     from countzoo.data.events import cluster_events as cluster_events
     from countzoo.data.examples import load_example as load_example
-    from countzoo.data.graphs import read_graph as read_graph
-    from countzoo.data.reader import read_table as read_table
+    from countzoo.data.files.reader import read_table as read_table
+    from countzoo.data.graphs.reader import read_graph as read_graph
     from countzoo.models.area.model import AreaPoisson as AreaPoisson
     from countzoo.models.area.survey import direct_estimates as direct_estimates
     from countzoo.models.arma.model import CountARMA as CountARMA

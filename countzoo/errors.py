@@ -4,7 +4,9 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -18,8 +20,29 @@ class FitWarning(UserWarning):
     """A result was computed but needs care, for example because it did not converge."""
 
 
+_ACCEPTED = ContextVar("accepted", default=False)
+
+
+@contextmanager
+def already_accepted() -> Iterator[None]:
+    """For rebuilding a model from data that it once took: no warning is repeated, and `refuse_new` lets them pass."""
+    token = _ACCEPTED.set(True)
+    try:
+        yield
+    finally:
+        _ACCEPTED.reset(token)
+
+
+def refuse_new(message: str) -> None:
+    """Refuse data that can be computed with, but are likely wrong. A saved model that holds such data still opens."""
+    if not _ACCEPTED.get():
+        raise InputError(message)
+
+
 def warn(message: str) -> None:
     """Issue a FitWarning that points at the user's own line."""
+    if _ACCEPTED.get():
+        return
     package, frame, depth = str(Path(__file__).parent), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ def build_app() -> App:
         version=countzoo.__version__,
         default_parameter=Parameter(negative=()),
         result_action="return_value",
+        suppress_keyboard_interrupt=False,
     )
     for place, name in enumerate((*FAMILIES, "demo", "info")):
         app.command(getattr(import_module(f"countzoo.cli.{name}"), name), sort_key=place)
@@ -36,6 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # In a process of its own, collecting during the imports and again at the exit is wasted time.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", FitWarning)
         warnings.showwarning = _show_warning
@@ -43,6 +47,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return build_app()(arguments, exit_on_error=False, print_error=False) or 0
         except (InputError, CycloptsError) as error:
             print(f"countzoo: {error}", file=sys.stderr)
+            return 2
+        except OSError as error:
+            place = f"Cannot use {str(error.filename)!r}: " if error.filename else ""
+            print(f"countzoo: {place}{error.strerror or error}. Check the path and the disk.", file=sys.stderr)
+            return 2
+        except MemoryError:
+            print("countzoo: the memory ran out. Use fewer rows, terms or draws, or a larger machine.", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             print("countzoo: interrupted.", file=sys.stderr)

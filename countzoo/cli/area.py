@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any, Literal
 
+from countzoo.cli.command import command
 from countzoo.cli.options import READING, RUNNING, Reading, Running
-from countzoo.cli.run import analyse, long_run, prepare
-from countzoo.errors import InputError
+from countzoo.cli.run import analyse, long_run, outlines
+from countzoo.errors import InputError, check_share
 
 
+@command(lambda o: {"new_predictions": o.predict, "analytic_mse": o.mse, "totals": o.totals, "scenario": o.scenario})
 def area(
     file: Path,
     /,
@@ -21,6 +23,8 @@ def area(
     graph: Path | None = None,
     graph_rule: Literal["border", "nearest", "distance"] = "border",
     k: int = 5,
+    graph_tolerance: float | None = None,
+    graph_weights: Literal["binary", "inverse", "given"] | None = None,
     geometry: Path | None = None,
     missing: Literal["raise", "drop"] = "raise",
     method: Literal["laplace", "quadrature", "moments", "pql"] = "laplace",
@@ -57,11 +61,15 @@ def area(
     time_effect
         Random effect of each area and period.
     graph
-        Neighbours: a GAL, GWT or GeoJSON file, a shapefile, or a table of edges.
+        Neighbours: a GAL, GWT, INLA, WinBUGS or GeoJSON file, a shapefile, or a table of edges or a matrix.
     graph_rule
         How outlines become neighbours.
     k
         Number of neighbours for the rule "nearest".
+    graph_tolerance
+        Widest gap between outlines that still counts as a border, in the map's units.
+    graph_weights
+        What to make of the values in the graph's file, which may be distances.
     geometry
         GeoJSON file or shapefile for the maps, if the graph is not one.
     missing
@@ -95,25 +103,40 @@ def area(
         raise InputError(
             "--mse, --test and --totals need a classical fit. Add --bootstrap 1000, or leave out --sample."
         )
-    prepare(running)
+    if fdr is not None:
+        check_share("--fdr", fdr)
     import countzoo as cz
-    from countzoo.data.shapes import SHAPE_SUFFIXES, read_shapes
+    from countzoo.data.graphs.reader import holds_outlines
+    from countzoo.models.area.requests import check_requests
 
-    if geometry is None and graph is not None and graph.suffix.lower() in SHAPE_SUFFIXES:
+    if geometry is None and graph is not None and holds_outlines(graph):
         geometry = graph
+    table = reading.table(file, area)
     model = cz.AreaPoisson(
         formula,
-        reading.table(file, area),
+        table,
         area=area,
         time=time,
         exposure=exposure,
         area_effect=None if area_effect == "none" else area_effect,
         time_effect=None if time_effect == "none" else time_effect,
-        graph=None if graph is None else cz.read_graph(graph, area, rule=graph_rule, k=k),
+        graph=None
+        if graph is None
+        else cz.read_graph(graph, area, rule=graph_rule, k=k, tolerance=graph_tolerance, weights=graph_weights),
         missing=missing,
     )
     new_rows, changed = (None if path is None else reading.other_table(path, area) for path in (predict, scenario))
-    shapes = None if geometry is None else read_shapes(geometry, area)
+    shapes = outlines(geometry, area, table)
+    check_requests(
+        model,
+        kind=kind,
+        double=double,
+        new_rows=new_rows,
+        analytic_mse=mse is not None,
+        tests=test or (),
+        totals=totals,
+        scenario=changed,
+    )
 
     def fitted() -> Any:
         fit = model.fit(method, rho=rho)

@@ -4,11 +4,13 @@ import re
 from pathlib import Path
 from typing import Any, Literal
 
+from countzoo.cli.command import command
 from countzoo.cli.options import READING, RUNNING, Reading, Running
-from countzoo.cli.run import analyse, long_run, prepare, publish
+from countzoo.cli.run import analyse, long_run, publish
 from countzoo.errors import InputError
 
 
+@command(lambda o: {"forecast": o.forecast is not None or o.future, "search": o.search, "series": o.by})
 def arma(
     file: Path,
     /,
@@ -98,9 +100,8 @@ def arma(
     lags: dict[str, Any] = {name: _lags(name, text) for name, text in written.items()}
     if search and not any(lags.values()):
         raise InputError("--search needs the highest orders to try, as in --ar 2 --ma 2.")
-    prepare(running)
     import countzoo as cz
-    from countzoo.models.arma.forecast import future_rows
+    from countzoo.models.arma.requests import check_requests
 
     model = cz.CountARMA(
         formula,
@@ -120,9 +121,7 @@ def arma(
     if forecast is not None or future is not None:
         rows = None if future is None else reading.other_table(future, by)
         ahead = {"steps": forecast, "data": rows, "seed": running.seed or 0}
-        if by is None:
-            # A lack of covariates should show before the long work, not after it.
-            future_rows(model._layout, forecast, rows)
+    check_requests(model, ahead=ahead, hypothesis=test, first=backtest, horizon=horizon, starts=starts)
 
     def tables(result: Any) -> dict[str, Any]:
         return further | ({} if ahead is None else {"forecast": result.forecast(**ahead)})

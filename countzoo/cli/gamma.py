@@ -5,13 +5,15 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from countzoo.cli.command import command
 from countzoo.cli.options import READING, RUNNING, Reading, Running, split_words
-from countzoo.cli.run import analyse, prepare
+from countzoo.cli.run import analyse, outlines
 from countzoo.errors import InputError
 
 Columns = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
 
+@command(lambda o: {"new_predictions": o.predict, "exceedance": o.threshold is not None})
 def gamma(
     file: Path,
     /,
@@ -63,20 +65,23 @@ def gamma(
     """
     if running.out is None and (predict or threshold is not None):
         raise InputError("--predict and --threshold write tables. Name a folder with --out.")
-    prepare(running)
     import countzoo as cz
-    from countzoo.data.shapes import read_shapes
+    from countzoo.models.gamma.posterior import check_threshold
 
     groups, zero_groups = split_words(group), split_words(zero_group)
     zero_groups = [] if zero_groups == ["none"] else zero_groups or groups
     if geometry is not None and not groups + zero_groups:
         raise InputError("--geometry is joined by the first group column. Name it with --group.")
     ids = [*groups, *zero_groups]
+    table = reading.table(file, *ids)
     model = cz.ZeroInflatedGamma(
-        formula, reading.table(file, *ids), zero=zero, group=groups, zero_group=zero_groups, time=time, missing=missing
+        formula, table, zero=zero, group=groups, zero_group=zero_groups, time=time, missing=missing
     )
     new_rows = None if predict is None else reading.other_table(predict, *ids)
-    shapes = None if geometry is None else read_shapes(geometry, ids[0])
+    shapes = outlines(geometry, ids[0], table) if ids else None
+    model._target(new_rows)
+    if threshold is not None:
+        check_threshold(threshold)
 
     def tables(result: Any) -> dict[str, Any]:
         source, named = getattr(result, "fit", result), {}

@@ -1,35 +1,13 @@
-"""The steps that every family's command shares: prepare, compute, print and write."""
+"""The steps that every family's command shares: compute, print and write."""
 
-import os
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from countzoo.cli.folder import figure_name
 from countzoo.cli.options import Running
 from countzoo.errors import InputError
-
-_RESULT_FILES = ("params.csv", "predictions.csv", "result.countzoo", "report.html")
-
-
-def prepare(running: Running) -> None:
-    """Refuse what would fail only after the work, and turn on the compilation cache."""
-    out = running.out
-    if out is not None:
-        if out.exists() and not out.is_dir():
-            raise InputError(f"--out {out} is a file. Name a folder.")
-        if not running.overwrite and any((out / name).exists() for name in _RESULT_FILES):
-            raise InputError(f"{out} already holds results. Choose another --out, or add --overwrite.")
-        nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
-        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-            raise InputError(f"Cannot write to {out}. Choose another --out.")
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "countzoo" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @contextmanager
@@ -50,6 +28,18 @@ def long_run(running: Running, stage: str) -> Iterator[dict[str, Any]]:
         raise InputError(f"No Dask scheduler answers at {running.scheduler}. Check the address.") from None
     with client:
         yield arguments | {"executor": client}
+
+
+def outlines(geometry: Path | None, column: str, table: Any) -> Any:
+    """The map, if one is given, checked to have every id in the table's column before the work begins."""
+    if geometry is None:
+        return None
+    from countzoo.data.graphs.shapes import locate_shapes, read_shapes
+    from countzoo.data.table import Table
+
+    shapes = read_shapes(geometry, column)
+    locate_shapes(shapes, Table(table).column(column).dropna())
+    return shapes
 
 
 def analyse(
@@ -115,11 +105,10 @@ def publish(
         for name, table in {"params": summary, **named}.items():
             export_table(table, running.out / f"{prefix}{name}.xlsx")
     _write_report(result, named["predictions"], geometry, running.out, prefix)
-    print(f"Written to {running.out}: open {prefix}report.html.")
 
 
 def _write_report(result: Any, predictions: Any, geometry: Any, out: Path, prefix: str) -> None:
-    from countzoo.data.atomic import atomic_file
+    from countzoo.data.files.atomic import atomic_file
     from countzoo.plots.canvas import Figure
     from countzoo.plots.report import report_sections, write_page
 
@@ -127,6 +116,5 @@ def _write_report(result: Any, predictions: Any, geometry: Any, out: Path, prefi
     write_page(result, sections, predictions, out / f"{prefix}report.html")
     for section in sections:
         if isinstance(section.content, Figure):
-            name = re.sub(r"\W+", "_", section.heading.lower()).strip("_")
-            with atomic_file(out / f"{prefix}{name}.png") as file:
+            with atomic_file(out / (prefix + figure_name(section.heading))) as file:
                 file.write(section.content.png())

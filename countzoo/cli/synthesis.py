@@ -5,13 +5,21 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from countzoo.cli.command import command
 from countzoo.cli.options import READING, RUNNING, Reading, Running, split_words
-from countzoo.cli.run import analyse, long_run, prepare, publish
+from countzoo.cli.run import analyse, long_run, outlines, publish
 from countzoo.errors import InputError
 
 _Words = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
 
 
+def _tables(options: Any) -> dict[str, bool]:
+    scored, sampled = options.first is not None, options.running.sample
+    names = {"scores": scored, "details": scored, "hubverse": scored or sampled, "forecasts": sampled, "agents": True}
+    return names | dict.fromkeys(["weights", "clusters"], sampled or not scored)
+
+
+@command(_tables, samplers=("gibbs", "plain"))
 def synthesis(
     file: Path,
     /,
@@ -95,17 +103,17 @@ def synthesis(
         raise InputError("--last and --compare belong to a backtest. Add --first with its first period.")
     if first is not None and running.bootstrap is not None:
         raise InputError("--bootstrap belongs to the EM fit and --first to a backtest. Run them one at a time.")
-    prepare(running)
     from dataclasses import replace
 
     import countzoo as cz
-    from countzoo.data.shapes import read_shapes
+    from countzoo.models.synthesis.sample import check_sampler
 
     words = split_words(agents)
     if len({Path(word).stem for word in words}) < len(words):
         raise InputError("Two of --agents have the same name. Give each once, and rename files that share a name.")
+    table = reading.table(file, series)
     model = cz.Synthesis(
-        reading.table(file, series),
+        table,
         count=count,
         series=series,
         time=time,
@@ -124,7 +132,9 @@ def synthesis(
         evolution=evolution,
         missing=missing,
     )
-    shapes = None if geometry is None else read_shapes(geometry, series)
+    shapes = outlines(geometry, series, table)
+    if running.sample:
+        check_sampler(model, running.sampler or "gibbs", thin=thin)
     sizes = {"draws": running.draws, "warmup": running.warmup, "chains": running.chains, "thin": thin}
     chosen: dict[str, Any] = {name: value for name, value in sizes.items() if value is not None}
     status, prefix = 0, "posterior_"

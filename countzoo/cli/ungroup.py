@@ -5,14 +5,16 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from countzoo.cli.command import command
 from countzoo.cli.options import READING, RUNNING, Reading, Running, split_words
-from countzoo.cli.run import analyse, prepare
+from countzoo.cli.run import analyse
 from countzoo.errors import InputError
 
 _Several = Parameter(consume_multiple=True)
 _Step = Literal["day", "week", "sunday_week", "month", "quarter", "year"]
 
 
+@command(lambda o: {"totals": o.by or o.time})
 def ungroup(
     file: Path,
     /,
@@ -132,7 +134,6 @@ def ungroup(
         raise InputError("--by, --time and --animate write files. Name a folder with --out.")
     if smoothing and running.sample:
         raise InputError("--sample estimates the smoothing. Leave out --smoothing.")
-    prepare(running)
     import countzoo as cz
     from countzoo.models.composite.aggregate import Grouping
     from countzoo.models.composite.outputs import cell_shapes

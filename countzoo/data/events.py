@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countzoo.data.calendar import parse_spans, week_label
 from countzoo.data.ids import id_text, locate_ids
-from countzoo.data.table import Table, TableLike, check_names, check_optional_names, column_names
+from countzoo.data.names import check_names, check_optional_names, column_names
+from countzoo.data.table import Table, TableLike
+from countzoo.data.time.calendar import parse_spans
+from countzoo.data.time.weeks import week_label
 from countzoo.errors import InputError, check_choice, check_whole, listing
 
 _FREQUENCIES = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
@@ -141,7 +143,7 @@ def _ticks(dates: pd.Series, name: str, period: str) -> np.ndarray:
     if pd.api.types.is_string_dtype(dates):
         dates = dates.str.replace(r"[T ]\d\d?:\d\d.*", "", regex=True)
     codes, distinct = pd.factorize(dates)
-    spans = parse_spans(distinct, name)
+    spans = parse_spans(distinct, name, serial=True)
     if spans is None:
         raise InputError(f"{name!r} should hold dates, such as 2020-02-01, not {listing(distinct, 3)}.")
     starts, ends = (

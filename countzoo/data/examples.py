@@ -1,12 +1,12 @@
-"""The data that ship with the package. files/NOTICE.md gives their sources and licences."""
+"""The data that ship with the package. bundled/NOTICE.md gives their sources and licences."""
 
 from pathlib import Path
 from typing import Any
 
-from countzoo.data.reader import read_table
+from countzoo.data.files.reader import read_table
 from countzoo.errors import check_choice
 
-_FOLDER = Path(__file__).with_name("files")
+_FOLDER = Path(__file__).with_name("bundled")
 _SUFFIXES = {".csv": "", ".gal": "_graph", ".geojson": "_map"}
 
 

@@ -1,5 +1,7 @@
 """Formulas to centred and scaled design matrices."""
 
+import math
+import re
 import threading
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,13 +11,16 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Term
+from formulaic.transforms import TRANSFORMS
 
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.data.table import Table
-from countzoo.data.transforms import NUMPY_NAMES, columns_used
+from countzoo.data.transforms import MAX_COLUMNS, NUMPY_NAMES, columns_used, in_python_spelling
 from countzoo.errors import InputError, listing
+from countzoo.memory import require_memory
 
-MAX_COLUMNS = 500
 # Studies build models on several threads, and neither Python 3.11's parser nor the warning filters allow that.
 _PARSING = threading.Lock()
 # Amounts such as $12, 3,5% or 4 km2 are numbers gone wrong, not categories.
@@ -32,7 +37,8 @@ class Formula:
         self, text: str, *, response: bool = True, functions: Mapping[str, Callable[..., Any]] | None = None
     ) -> None:
         self.text = text
-        self.context = {name: getattr(np, name) for name in NUMPY_NAMES} | dict(functions or {})
+        self.context = {name: getattr(np, name) for name in NUMPY_NAMES} | {"factor": TRANSFORMS["C"]}
+        self.context |= dict(functions or {})
         example = "'count ~ x + z'" if response else "'~ x + z'"
         if not isinstance(text, str):
             raise InputError(f"The formula must be text such as {example}, not {type(text).__name__}.")
@@ -43,7 +49,8 @@ class Formula:
             )
         try:
             with _PARSING:
-                parsed: Any = formulaic.Formula(text)
+                _require_few_terms(in_python_spelling(text))
+                parsed: Any = formulaic.Formula(in_python_spelling(text))
         except (FormulaicError, SyntaxError) as error:
             raise InputError(
                 f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} It should look like "
@@ -55,24 +62,38 @@ class Formula:
             raise InputError(f"The formula {text!r} needs {need} left of the '~', as in {example}.")
         self.response: str = left[0].expr if response else ""
         self.terms = getattr(parsed, "rhs", parsed)
-        self._categories: dict[str, bool] = {}
+        self.categories: dict[str, bool] = {}
+        """Each column that the terms read, with whether `C()` declares it a category."""
         for factor in (factor for term in self.terms for factor in term.factors):
             if factor.eval_method.value == "lookup":
-                self._categories.setdefault(factor.expr, False)
+                self.categories.setdefault(factor.expr, False)
             elif factor.eval_method.value == "python":
                 with _PARSING:
-                    self._categories |= columns_used(factor.expr, tuple(functions or ()))
+                    self.categories |= columns_used(factor.expr, tuple(functions or ()))
 
     @property
     def columns(self) -> list[str]:
         """The columns that the right-hand side reads."""
-        return list(self._categories)
+        return list(self.categories)
 
     def covariates(self, table: Table) -> pd.DataFrame:
         """Each of `columns` as numbers or as a category."""
         table.require(self.columns)
-        columns = {name: _covariate(table, name, declared) for name, declared in self._categories.items()}
+        columns = {name: _covariate(table, name, declared) for name, declared in self.categories.items()}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+
+def _require_few_terms(text: str) -> None:
+    """Refuse crossings that the parser would take for ever to multiply out."""
+    tokens = [
+        token.token if (token.kind and token.kind.value in ("operator", "context")) or token.token.isdecimal() else "x"
+        for token in tokenize(text)
+    ]
+    outline = "".join(tokens).replace("**", "^")
+    stars = max(part.count("*") for part in re.split(r"\+(?![^(]*\))", outline))
+    powers = [(group.count("x"), float(power)) for group, power in re.findall(r"(\([^()]*\)|x)\)*\^(\d+)", outline)]
+    if 2**stars > MAX_COLUMNS or any(power * math.log(max(names, 2)) > math.log(1e6) for names, power in powers):
+        raise InputError(f"The formula {text!r} has more than the {MAX_COLUMNS} terms allowed. Cross fewer columns.")
 
 
 def _covariate(table: Table, name: str, declared: bool) -> Any:
@@ -103,7 +124,7 @@ class Design:
         self._levels = {
             name: column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column.unique()
             for name, column in covariates.items()
-            if isinstance(column.dtype, pd.CategoricalDtype) or formula._categories[name]
+            if isinstance(column.dtype, pd.CategoricalDtype) or formula.categories[name]
         }
         self._types = covariates.dtypes
         for name, levels in self._levels.items():
@@ -112,6 +133,7 @@ class Design:
                     f"Column {name!r} has {len(levels)} categories, and a formula may give at most "
                     f"{MAX_COLUMNS} coefficients. Merge categories, or model them as a random effect."
                 )
+        self._require_few_columns(covariates, table)
         self._spec: Any = formula.terms
         raw, self._spec = self._evaluate(covariates, table)
         columns = list(self._spec.column_names)
@@ -146,14 +168,47 @@ class Design:
             covariates[name] = pd.Series(np.asarray(levels)[codes]).astype(self._types[name])
         return (self._evaluate(covariates, table)[0] - self.centre) / self.scale
 
-    def _evaluate(self, covariates: pd.DataFrame, table: Table) -> tuple[np.ndarray, Any]:
+    def _require_few_columns(self, covariates: pd.DataFrame, table: Table) -> None:
+        """Refuse a matrix that is too wide before it is built, from the width of each factor alone."""
+
+        def width(factor: Any, crossed: bool) -> int:
+            if factor.eval_method.value != "python":
+                return (
+                    len(self._levels[factor.expr])
+                    if isinstance(self._types.get(factor.expr), pd.CategoricalDtype)
+                    else 1
+                )
+            if not crossed and not re.match(r"(C|factor)\((?!\w+\))", factor.expr):
+                return 1
+            return int(self._matrix([Term([factor])], covariates, "sparse").shape[1])
+
+        terms = {
+            str(term): [width(factor, len(term.factors) > 1) for factor in term.factors] for term in self.formula.terms
+        }
+        widest = max(terms, key=lambda term: math.prod(terms[term]), default="")
+        # A term spans every combination of its levels, and adds at least those without a baseline.
+        least = max(
+            math.prod(terms.get(widest, [])), sum(math.prod(max(n - 1, 1) for n in widths) for widths in terms.values())
+        )
+        if least > MAX_COLUMNS:
+            raise InputError(
+                f"The formula gives at least {least:,} coefficients, most of them for {widest!r}; it may give "
+                f"{MAX_COLUMNS}. Merge categories, cross fewer columns, or use a random effect."
+            )
+        if len(table) * least > 10**6:
+            require_memory(48 * len(table) * least, f"{len(table):,} rows of {least} terms", "Use fewer terms.")
+
+    def _matrix(self, terms: Any, covariates: pd.DataFrame, output: str) -> Any:
         try:
             with _PARSING, warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore", DeprecationWarning)
-                spec = formulaic.ModelSpec.from_spec(self._spec, na_action="ignore", output="numpy")
-                matrix: Any = spec.get_model_matrix(covariates, context=self.formula.context)
+                spec = formulaic.ModelSpec.from_spec(terms, na_action="ignore", output=output)
+                return spec.get_model_matrix(covariates, context=self.formula.context)
         except (FormulaicError, ValueError, TypeError) as error:
             raise InputError(f"The formula {self.formula.text!r} cannot be evaluated: {error}") from None
+
+    def _evaluate(self, covariates: pd.DataFrame, table: Table) -> tuple[np.ndarray, Any]:
+        matrix = self._matrix(self._spec, covariates, "numpy")
         values = np.asarray(matrix, dtype=float)
         for name, column in zip(matrix.model_spec.column_names, values.T, strict=True):
             if not np.isfinite(column).all():

@@ -1,74 +1,28 @@
 """A user's table with checked access to its columns."""
 
 import os
-import re
-import unicodedata
 from collections.abc import Iterable, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from countzoo.data.files.cells import BLANKS_REMEDY, blanks_may_be_zeros
+from countzoo.data.files.reader import read_table
 from countzoo.data.ids import id_text
-from countzoo.errors import InputError, check_choice, listing, suggestion, warn
+from countzoo.data.names import find_column, require_column
+from countzoo.data.totals import is_total
+from countzoo.errors import InputError, check_choice, listing, refuse_new, warn
 
 TableLike = Any
 """A pandas or Polars frame, or the path of a file that `read_table` reads."""
 
 _LEAST_TELLING_TOTAL = 100
-_TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|totales)\b.*|sum|summe|suma|gesamt|insgesamt|overall|all"
-    r"|all (areas|regions|counties|districts|units)|.*\btotal",
-    re.IGNORECASE,
-)
-
-
-def fold_name(name: Any) -> str:
-    """A column name without differences of case, spacing or Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
-
-
-def find_column(columns: Iterable[Any], name: str) -> Any:
-    """The column called `name`, else the only one that differs in case or spacing, else None."""
-    columns = list(columns)
-    matches = [column for column in columns if column == name] or [
-        column for column in columns if fold_name(column) == fold_name(name)
-    ]
-    if len(matches) > 1:
-        raise InputError(f"Several columns could be {name!r}: {listing(matches)}. Rename all but one.")
-    return matches[0] if matches else None
-
-
-def check_names(**arguments: Any) -> None:
-    """Refuse an argument that should name one column, but holds its values or several names."""
-    for argument, name in arguments.items():
-        if not isinstance(name, str | Integral):
-            raise InputError(
-                f"{argument} must be the name of a column, not {type(name).__name__}. Put values in the table first."
-            )
-
-
-def check_optional_names(**arguments: Any) -> None:
-    check_names(**{argument: name for argument, name in arguments.items() if name is not None})
-
-
-def column_names(argument: str, columns: Any) -> list[str]:
-    """An argument that names no column, one or several, as a list."""
-    if columns is None:
-        return []
-    whole = isinstance(columns, str | pd.Series) or hasattr(columns, "columns") or not isinstance(columns, Iterable)
-    names = [columns] if whole else list(columns)
-    for name in names:
-        check_names(**{argument: name})
-    return names
 
 
 def as_frame(data: TableLike, text: Sequence[str] = ()) -> pd.DataFrame:
     """Any accepted table as a pandas frame that later changes to `data` do not reach."""
     if isinstance(data, str | os.PathLike):
-        from countzoo.data.reader import read_table
-
         return read_table(data, text=text, strict=False)
     if type(data).__module__.startswith("polars"):
         return data.lazy().collect().to_pandas()
@@ -97,13 +51,7 @@ class Table:
 
     def label(self, name: str) -> Any:
         """The frame's own spelling of a column."""
-        found = find_column(self.frame.columns, name)
-        if found is None:
-            raise InputError(
-                f"There is no column {name!r}.{suggestion(name, self.frame.columns)} "
-                f"The columns are {listing(self.frame.columns, 20)}."
-            )
-        return found
+        return require_column(self.frame.columns, name)
 
     def column(self, name: str) -> pd.Series:
         return self.frame[self.label(name)]
@@ -172,7 +120,10 @@ class Table:
     def amounts(self, name: str) -> np.ndarray:
         """Non-negative floats, NaN where blank."""
         values = self.numbers(name)
-        remedy = "Correct the value or, if it is a code for 'unknown', empty the cell."
+        remedy = (
+            "Correct the value. If it is a revision or a code for 'unknown', empty the cell, as "
+            f"read_table(..., blank_negative=[{name!r}]) does (--blank-negative)."
+        )
         self.refuse(values < 0, name, "is negative", remedy)
         return values
 
@@ -182,6 +133,12 @@ class Table:
         remedy = "The model needs counts: give the number of events, and any denominator as the exposure."
         self.refuse(np.abs(values - np.round(values)) > 1e-8, name, "is not a whole number", remedy)
         return np.round(values)
+
+    def check_blanks(self, name: str, counts: np.ndarray) -> None:
+        """Warn of counts whose blanks may be the zeros, unless the reader was told that they are unknown."""
+        blank = np.isnan(counts)
+        if blanks_may_be_zeros(counts[~blank], int(blank.sum())) and not self.frame.attrs.get("blanks_are_unknown"):
+            warn(f"Column {name!r} has {blank.sum()} blanks in {len(counts)} rows and not one 0. {BLANKS_REMEDY}")
 
     def exposure(self, name: str | None, counts: np.ndarray | None = None) -> np.ndarray:
         """Exposures, all 1 without a column. An exposure of 0 cannot go with a positive count."""
@@ -198,9 +155,13 @@ class Table:
         """Ids as text. Blank ids and totals rows are refused."""
         self.require([name])
         texts = id_text(self.column(name))
-        totals = [text for text in pd.unique(texts) if _TOTAL.fullmatch(text)]
-        remedy = "Remove the totals row or, if this is a real unit, rename it."
-        self.refuse(pd.Index(texts).isin(totals), name, "looks like a total", remedy)
+        distinct = pd.unique(texts)
+        if len(distinct) > 1 and (totals := [text for text in distinct if is_total(text)]):
+            refuse_new(
+                f"Column {name!r} looks like a total in {self.rows(pd.Index(texts).isin(totals), name)}. Remove the "
+                "totals row, as read_table(..., total_rows='drop') does (--total-rows drop), or, if this is a real "
+                "unit, rename it."
+            )
         return texts
 
     def check_for_totals(self, name: str, amounts: np.ndarray, exposure: np.ndarray | None = None) -> None:

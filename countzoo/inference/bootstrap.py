@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,11 @@ from countzoo.inference.batches import Kernel, map_batches
 from countzoo.inference.checkpoint import Checkpoint, PathLike
 from countzoo.inference.runtime import keys
 from countzoo.inference.status import BOUNDARY, NON_FINITE
-from countzoo.inference.workers import Executor, progress_bar, require_memory
+from countzoo.inference.workers import Executor, progress_bar, require_device_memory
+from countzoo.memory import require_memory
+
+MAX_REPLICATES = 10_000_000
+_ALWAYS_FITS = 10_000
 
 
 class Replicate(NamedTuple):
@@ -140,10 +145,28 @@ class Tally:
         return Tally(arrays)
 
 
+def check_replicates(n: int) -> int:
+    if check_whole("n", n) > MAX_REPLICATES:
+        raise InputError(f"{n:,} replicates are more than the {MAX_REPLICATES:,} allowed. A few thousand are ample.")
+    return int(n)
+
+
+def require_room(job: Job, n: int, keep: bool) -> None:
+    """Refuse a run whose estimates, or with `keep` whose errors, would outgrow the memory."""
+    if not keep and n <= _ALWAYS_FITS:
+        return
+    shapes = jax.eval_shape(job.kernel, keys(0, 1)[0], job.shared)
+    values = shapes.params.size + 2 + keep * sum(shape.size for shape in shapes.ranked.values())
+    remedy = "Leave out keep=True, or ask for fewer." if keep else "Ask for fewer."
+    # Appending to the values and sorting them each make a copy.
+    require_memory(3 * 8 * n * values, f"{n:,} replicates", remedy)
+
+
 def run_bootstrap(job: Job, n: int, seed: int | None, options: Options) -> tuple[Tally, int]:
     """Run replicates 0 to n - 1, and return them with the seed. Replicate b depends on the seed and b alone."""
-    n = check_whole("n", n)
-    require_memory(job.footprint, "One replicate", "Use a larger machine, or predict fewer rows.")
+    n = check_replicates(n)
+    require_device_memory(job.footprint, "One replicate", "Use a larger machine, or predict fewer rows.")
+    require_room(job, n, options.keep)
     checkpoint = Checkpoint(options.checkpoint, (job.kernel.__name__, job.shared, n, options.keep), seed)
     tally = Tally(checkpoint.state)
     done = len(tally.status) if tally.arrays else 0

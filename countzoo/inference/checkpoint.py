@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import countzoo
-from countzoo.data.atomic import atomic_file
+from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError, check_path
 from countzoo.inference.runtime import resolve_seed
 from countzoo.inference.workers import Executor, map_tasks

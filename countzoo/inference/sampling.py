@@ -12,7 +12,7 @@ from countzoo.errors import InputError, check_choice, check_share, check_whole
 from countzoo.inference import nuts, target
 from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
 from countzoo.inference.runtime import float64, keys
-from countzoo.inference.workers import Executor, progress_bar, require_memory
+from countzoo.inference.workers import Executor, progress_bar, require_device_memory
 
 SAMPLERS = ("numpyro", "blackjax", "variational")
 _POINTWISE_LIMIT = 50_000_000
@@ -140,7 +140,7 @@ def _require_room(shared: _Shared) -> None:
     run = jax.ShapeDtypeStruct((nuts.RUN, *position.shape), position.dtype)
     shapes = jax.eval_shape(lambda positions: _record(shared, positions, key), run)
     needed = 16 * request.draws * request.chains * sum(shape.size // nuts.RUN for shape in shapes.values())
-    require_memory(needed, "These draws", "Ask for fewer draws or chains, or use fit() and its bootstrap.")
+    require_device_memory(needed, "These draws", "Ask for fewer draws or chains, or use fit() and its bootstrap.")
 
 
 def _chain(task: tuple[int, int], shared: _Shared) -> dict[str, np.ndarray]:

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax
-import psutil
 from tqdm import tqdm
 
+from countzoo import memory
 from countzoo.errors import InputError
 from countzoo.inference.runtime import float64
 
@@ -30,12 +30,11 @@ def free_memory() -> int:
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
         return int(stats["bytes_limit"] - stats["bytes_in_use"])
-    return int(psutil.virtual_memory().available)
+    return memory.free_host_memory()
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > (free := free_memory()):
-        raise InputError(f"{what} would need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. {remedy}")
+def require_device_memory(needed: float, what: str, remedy: str) -> None:
+    memory.require_memory(needed, what, remedy, free_memory())
 
 
 def progress_bar(total: int, label: str, show: bool | None = None, done: int = 0) -> Any:

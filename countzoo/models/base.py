@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from countzoo.errors import InputError, check_choice
+from countzoo.errors import InputError, already_accepted, check_choice
 from countzoo.inference.checkpoint import PathLike
 from countzoo.inference.runtime import float64
 from countzoo.inference.workers import Executor
@@ -148,7 +148,8 @@ class Model(Storable, ABC):
 
     def _replaced(self, **changes: Any) -> Self:
         """The same model with other constructor arguments."""
-        return self._restore(self._state() | changes)
+        with already_accepted():
+            return type(self)(**self._arguments | changes)
 
 
 def priors_in_words(priors: Mapping[str, Any]) -> dict[str, str]:

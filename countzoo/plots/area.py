@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from countzoo.data.graphs.shapes import read_shapes
 from countzoo.data.ids import id_text, locate_ids
-from countzoo.data.periods import period_order
-from countzoo.data.shapes import read_shapes
+from countzoo.data.time.periods import period_order
 from countzoo.errors import InputError, listing
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
 from countzoo.plots.maps import choropleth

@@ -10,8 +10,8 @@ import matplotlib.dates
 import numpy as np
 import pandas as pd
 
-from countzoo.data.atomic import atomic_file
-from countzoo.data.grids import find_lattice
+from countzoo.data.files.atomic import atomic_file
+from countzoo.data.graphs.grids import find_lattice
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.errors import InputError, check_choice, check_whole, listing
 from countzoo.models.composite.fit import CompositeFit

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from countzoo.data.periods import period_order
-from countzoo.data.shapes import read_shapes
+from countzoo.data.graphs.shapes import read_shapes
+from countzoo.data.time.periods import period_order
 from countzoo.errors import InputError
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
 from countzoo.plots.maps import choropleth

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from countzoo.data.shapes import locate_shapes
+from countzoo.data.graphs.shapes import locate_shapes
 from countzoo.plots.canvas import plain
 
 

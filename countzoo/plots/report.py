@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import jinja2
 import pandas as pd
 
-from countzoo.data.atomic import atomic_file
+from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError
 from countzoo.plots import draws
 from countzoo.plots.canvas import Figure

@@ -138,7 +138,7 @@ def r_squared(posterior: SynthesisPosterior) -> Figure:
 
 def cluster_map(result: Any, geometry: Any) -> Figure:
     """The clusters of a fit or posterior on the series' outlines."""
-    from countzoo.data.shapes import locate_shapes, read_shapes
+    from countzoo.data.graphs.shapes import locate_shapes, read_shapes
 
     fit = _require(getattr(result, "fit", result), SynthesisFit | SynthesisPosterior, "a fit or posterior")
     clusters = fit.clusters()

@@ -1,6 +1,7 @@
 """Saved results: a zip of one JSON document and NumPy arrays, with nothing in it that can run."""
 
 import json
+import math
 import os
 import platform
 import zipfile
@@ -12,15 +13,16 @@ from typing import Any
 import numpy as np
 
 import countzoo
-from countzoo.data.atomic import atomic_file
-from countzoo.errors import InputError, check_path
-from countzoo.inference.workers import require_memory
+from countzoo.data.files.atomic import atomic_file
+from countzoo.errors import InputError, already_accepted, check_path
+from countzoo.memory import require_memory
 from countzoo.results.codec import Storable, decode, encode
 from countzoo.results.summary import Summary
 
 FORMAT_VERSION = 1
 _DOCUMENT = "countzoo.json"
 _RECORDED = ("jax", "numpy", "numpyro", "pandas", "formulaic")
+_ARRAY_HEADERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
 
 
 def current_versions() -> dict[str, str]:
@@ -72,7 +74,9 @@ def read_archive(path: str | os.PathLike[str]) -> Any:
     name = repr(str(check_path(path)))
     try:
         with zipfile.ZipFile(path) as archive:
-            require_memory(sum(entry.file_size for entry in archive.filelist), name, "Use a larger machine.")
+            # Parsed JSON takes many times the room of its text, and an array is copied into its frame.
+            sizes = [entry.file_size * (30 if entry.filename == _DOCUMENT else 2) for entry in archive.filelist]
+            require_memory(sum(sizes), name, "Use a larger machine.")
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] > FORMAT_VERSION:
                 raise InputError(
@@ -80,15 +84,25 @@ def read_archive(path: str | os.PathLike[str]) -> Any:
                     f"newer than this version reads ({FORMAT_VERSION}). Upgrade countzoo."
                 )
 
+            unread = {entry.filename: entry.file_size for entry in archive.filelist}
+
             def fetch(entry: str) -> np.ndarray:
                 with archive.open(entry) as file:
+                    shape, _, dtype = _ARRAY_HEADERS[np.lib.format.read_magic(file)](file)
+                    # Each entry is read once and holds what it declares, so the sizes above bound the memory.
+                    if math.prod(shape) * max(dtype.itemsize, 1) > unread.pop(entry):
+                        raise EOFError
+                    file.seek(0)
                     return np.lib.format.read_array(file, allow_pickle=False)
 
-            result = decode(document["content"], fetch)
+            with already_accepted():
+                result = decode(document["content"], fetch)
             result._versions = document["versions"]
             return result
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{name} expands beyond the free memory. Use a larger machine.") from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot open {name}: {error.strerror}. Check the path.") from None
     except (

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.errors import InputError
+from countzoo.memory import require_memory
 
 
 class Storable:
@@ -136,6 +137,8 @@ def _objects(shape: tuple[int, ...], items: list[Any]) -> np.ndarray:
 
 
 def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:
+    if any(len(column) != len(index) for column in columns):
+        raise ValueError("The index does not match the columns.")
     series = {place: pd.Series(column, dtype=column.dtype) for place, column in enumerate(columns)}
     return pd.DataFrame(series, index=pd.RangeIndex(len(index))).set_axis(index).set_axis(names, axis=1)
 
@@ -161,7 +164,15 @@ def _geometry(text: str) -> Any:
 def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
     from scipy import sparse
 
+    require_memory(8 * shape[0], "A matrix in this file", "Use a larger machine.")
     return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _coded(codes: np.ndarray, distinct: np.ndarray, dtype: str) -> Any:
+    lengths = np.array([len(value) if isinstance(value, str) else 0 for value in distinct] + [0])
+    if len(codes) * (8 + int(lengths.max())) > 10**7:
+        require_memory(2 * (8 * len(codes) + lengths[codes].sum()), "The text in this file", "Use a larger machine.")
+    return pd.array(distinct, dtype=dtype).take(codes, allow_fill=True)
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
@@ -190,5 +201,5 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "zoned": lambda moments, zone: pd.DatetimeIndex(moments, tz="UTC").tz_convert(zone).array,
     "geometries": _geometries,
     "plain": lambda values: values,
-    "coded": lambda codes, distinct, dtype: pd.array(distinct, dtype=dtype).take(codes, allow_fill=True),
+    "coded": _coded,
 }

@@ -55,7 +55,7 @@ def wald_test(fit: Fit[Any], hypothesis: Any) -> pd.Series:
     (C, values) for C·params = values.
     """
     _require_usable(fit)
-    matrix, values = _restrictions(hypothesis, list(fit.params.index))
+    matrix, values = restrictions(hypothesis, list(fit.params.index))
     used = np.any(matrix != 0, axis=0)
     if np.linalg.matrix_rank(matrix) < len(matrix):
         raise InputError("The restrictions repeat or contradict each other, or name no parameter. Remove one.")
@@ -106,7 +106,7 @@ def lr_test(smaller: Fit[Any], larger: Fit[Any], *, df: int | None = None) -> pd
     return _outcome("Likelihood ratio test", statistic, df, chdtrc(df, statistic))
 
 
-def _restrictions(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def restrictions(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(hypothesis, str | list | tuple) and all(isinstance(part, str) for part in hypothesis):
         equations = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         hypothesis = ", ".join(f"`{text}`" if text in names else text for text in equations)

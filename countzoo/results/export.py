@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from countzoo.data.atomic import atomic_file
+from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError, check_path
 from countzoo.results.summary import index_as_columns
 

@@ -29,7 +29,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Areas without neighbours")
 
 def tiny_model(area_effect="sar", time_effect="ar1"):
     effects = {"area_effect": area_effect, "time_effect": time_effect}
-    return cz.AreaPoisson("count ~ 1", TINY, area="area", time="year", graph=NEIGHBOURS, **effects)
+    graph = NEIGHBOURS if effects["area_effect"] == "sar" else None
+    return cz.AreaPoisson("count ~ 1", TINY, area="area", time="year", graph=graph, **effects)
 
 
 def covariances(rows, params):
@@ -117,7 +118,8 @@ def test_correlation_follows_real_distance_and_natural_order(fires):
     removed = fires.assign(fires=fires["fires"].mask(gone), year=fires["year"] + 20 * gone)
     labelled = removed.assign(year="t" + (removed["year"] - 1997).astype(str)).sample(frac=1, random_state=1)
     for data in (removed, labelled):
-        fit = fires_model(data).fit()
+        with pytest.warns(cz.FitWarning, match="only 10 of its 26 periods"):
+            fit = fires_model(data).fit()
         assert fit.loglik == pytest.approx(blanked.loglik, abs=1e-6)
         np.testing.assert_allclose(fit.params, blanked.params, atol=1e-4)
 

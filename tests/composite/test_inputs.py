@@ -15,8 +15,8 @@ from scipy.interpolate import BSpline
 
 import countzoo as cz
 from countzoo.data.splines import Spline
-from countzoo.data.steps import STEPS, Schedule
 from countzoo.data.table import Table
+from countzoo.data.time.steps import STEPS, Schedule
 from countzoo.models.composite.tables import lower_ends
 from tests.composite import cases
 
@@ -61,7 +61,8 @@ def test_months_are_read_however_they_are_written(labels):
 
 
 def test_periods_without_a_step_keep_their_order_distance_and_length():
-    assert schedule(["t10", "t2", "t1"], None).periods.start.tolist() == [0, 1, 9]
+    with pytest.warns(cz.FitWarning, match="only 3 of its 10 periods"):
+        assert schedule(["t10", "t2", "t1"], None).periods.start.tolist() == [0, 1, 9]
     months = schedule(["2020-12", "2021-01", "2021-02"], None)
     np.testing.assert_allclose(months.lengths * 365.25 / 12, [31, 31, 28])
     assert months.regrouped("year").stop.tolist() == [1, 3]

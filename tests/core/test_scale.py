@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 import countzoo as cz
 from countzoo.cli import main
 from countzoo.data.examples import example_path
-from countzoo.inference import batches, workers
+from countzoo.inference import batches
 from tests.area.support import nc_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size)")
@@ -191,7 +191,7 @@ def test_batches_shrink_with_the_memory(monkeypatch):
 
 def test_work_beyond_the_free_memory_is_refused(fit, monkeypatch, tmp_path):
     fit.save(tmp_path / "fit")
-    monkeypatch.setattr(workers, "free_memory", lambda: 1000)
+    monkeypatch.setattr("countzoo.memory.free_host_memory", lambda: 1000)
     for work, remedy in ((lambda: fit.bootstrap(10), "fewer rows"), (lambda: cz.load(tmp_path / "fit"), "larger")):
         with pytest.raises(cz.InputError, match=f"would need about .* GB are free.*{remedy}"):
             work()

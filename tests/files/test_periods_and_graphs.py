@@ -9,7 +9,7 @@ import shapely
 
 import countzoo as cz
 from countzoo.data.ids import locate_ids
-from countzoo.data.periods import Timeline
+from countzoo.data.time.periods import Timeline
 
 
 @pytest.mark.parametrize(

@@ -60,15 +60,6 @@ BINARY_FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return cz.read_table(tmp_path / "data.csv", **options)
-
-    return read
-
-
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_every_form_gives_the_clean_table(example, read, tmp_path):
     clean = pd.read_csv(example_path(example)).head(60)
@@ -151,7 +142,8 @@ def test_a_stray_word_matters_only_in_a_column_that_is_used(read, tmp_path):
 
 @pytest.mark.parametrize("names", ["2019,2020", "y2019,y2020"])
 def test_wide_tables(read, names):
-    table = read(f"Deaths by year\narea,km2,{names}\n01,5,1,..\n02,7,3,4\n", wide=("year", "deaths"))
+    with pytest.warns(cz.FitWarning, match="column 'km2' were not taken for a period"):
+        table = read(f"Deaths by year\narea,km2,{names}\n01,5,1,..\n02,7,3,4\n", wide=("year", "deaths"))
     expected = {
         "area": ["01", "01", "02", "02"],
         "km2": [5, 5, 7, 7],

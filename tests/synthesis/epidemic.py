@@ -1,4 +1,4 @@
-"""How countzoo/data/files/simulated_epidemic.csv is made."""
+"""How countzoo/data/bundled/simulated_epidemic.csv is made."""
 
 import numpy as np
 import pandas as pd

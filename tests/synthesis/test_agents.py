@@ -96,7 +96,7 @@ def test_baselines_match_the_reference_totals(name, horizon, first, totals):
 
 @settings(max_examples=10)
 @given(st.lists(st.one_of(st.just(np.nan), st.just(0.0), st.integers(0, 10**8).map(float)), min_size=14, max_size=14))
-@pytest.mark.filterwarnings("ignore:Many forecasts")
+@pytest.mark.filterwarnings("ignore:Many forecasts", "ignore:.*blanks in 16 rows")
 def test_any_counts_give_usable_forecasts(counts):
     table = pd.DataFrame({"y": [3, *counts, 5], "id": "a", "t": range(16)})
     forecasts = cz.Synthesis(table, count="y", series="id", time="t").agent_forecasts()

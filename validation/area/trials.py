@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from countzoo.data.graphs import row_standardised
+from countzoo.data.graphs.graph import row_standardised
 from countzoo.inference.batches import map_batches
 from countzoo.inference.status import BOUNDARY
 from countzoo.models.area.estimation import Estimator, Start, estimate

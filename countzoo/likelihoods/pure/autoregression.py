@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from countzoo.data.graphs import row_standardised
+from countzoo.data.graphs.graph import row_standardised
 
 _DEGREE = 95
 _REACH = 5.0

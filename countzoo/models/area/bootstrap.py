@@ -78,7 +78,7 @@ class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
         if fdr is not None:
             check_share("fdr", fdr)
         actual, changed = self.fit.model._target(None, data)
-        matches = _matching_rows(actual, changed)
+        matches = matching_rows(actual, changed)
         groups, frame = group_rows(changed.table, by)
         if by is None:
             groups, frame = np.arange(len(matches)), changed.table.key_frame()
@@ -114,7 +114,7 @@ class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
         return self._rerun(self.fit._setup(target, self.kind, rows, sums).job())
 
 
-def _matching_rows(actual: "Target", changed: "Target") -> np.ndarray:
+def matching_rows(actual: "Target", changed: "Target") -> np.ndarray:
     """For each of the scenario's rows, the fitted row of the same area and period."""
     width = len(changed.grid.areas)
     known, wanted = (target.rows.period * width + target.rows.area for target in (actual, changed))

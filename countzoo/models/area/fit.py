@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.table import TableLike
-from countzoo.errors import InputError, check_choice, check_whole, warn
+from countzoo.errors import InputError, check_whole, warn
 from countzoo.inference.bootstrap import Job, Options
 from countzoo.inference.checkpoint import PathLike
 from countzoo.inference.runtime import float64, keys
@@ -20,7 +20,7 @@ from countzoo.models.area.bootstrap import AreaBootstrap
 from countzoo.models.area.groups import By, group_rows, known_totals
 from countzoo.models.area.likelihood import constant
 from countzoo.models.area.mse import analytic_mse
-from countzoo.models.area.predict import KINDS, Predicted, Predictor, Rows, predict_rows
+from countzoo.models.area.predict import Predicted, Predictor, Rows, checked_predictor, predict_rows
 from countzoo.models.area.resample import Setup, Sums
 from countzoo.models.area.sandwich import sandwich
 from countzoo.results.bootstrap import with_errors
@@ -150,11 +150,7 @@ class AreaFit(Fit["AreaPoisson"], tag="area.fit"):
         return rates, predicted
 
     def _predictor(self, kind: str | None, draws: int = 2500) -> Predictor:
-        kind = kind or "ebp"
-        check_choice("kind", kind, KINDS)
-        if kind == "ebp_monte_carlo" and not self.model._own.panel.structure.independent:
-            raise InputError("Monte Carlo from the prior degenerates with correlated effects. Use kind='ebp'.")
-        return Predictor(kind, check_whole("draws", draws))
+        return checked_predictor(self.model._own.panel.structure, kind, draws)
 
     def _frame(self, target: "Target", rates: np.ndarray) -> pd.DataFrame:
         frame = target.table.key_frame().assign(mean=rates * target.exposure)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.ids import locate_ids
-from countzoo.data.table import Table, column_names
+from countzoo.data.names import column_names
+from countzoo.data.table import Table
 from countzoo.errors import InputError, listing
 
 By = str | Sequence[str] | None

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from countzoo.data.graphs import read_graph, row_standardised
+from countzoo.data.graphs.graph import completed, row_standardised
+from countzoo.data.graphs.reader import read_graph
 from countzoo.data.ids import locate_ids
 from countzoo.errors import InputError, check_choice, check_whole, listing
 from countzoo.inference.bootstrap import Options, run_bootstrap
@@ -24,11 +25,15 @@ _NULL_MODELS: dict[str, dict[str, str | None]] = {
 }
 
 
+def check_testable(parameter: str, names: list[str]) -> None:
+    check_choice("parameter", parameter, [name for name in _NULL_MODELS if name in names])
+
+
 @float64
 def bootstrap_test(fit: "AreaFit", parameter: str, n: int, seed: int | None, options: Options) -> pd.Series:
     """Simulate from the fit without the parameter, refit with it, and count estimates as far from 0 as the real one."""
     model = fit.model
-    check_choice("parameter", parameter, [name for name in _NULL_MODELS if name in fit.params])
+    check_testable(parameter, list(fit.params.index))
     fit._require_finite()
     null = type(fit)._estimate(model._replaced(**_NULL_MODELS[parameter]), Estimator(**fit.settings))
     null._require_finite()
@@ -54,6 +59,7 @@ def moran_test(fit: "AreaFit", graph: Any, kind: str | None, n: int, seed: int) 
     if graph is None:
         raise InputError("Moran's test needs neighbours. Give them with graph=.")
     ids = own.grid.areas[own.rows.area[seen]]
+    graph = completed(graph, own.grid.areas)
     places = locate_ids(ids, graph.ids, "area")
     if (places < 0).any():
         raise InputError(

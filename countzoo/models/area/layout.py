@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from countzoo.data.graphs import Graph, row_standardised
+from countzoo.data.graphs.graph import Graph, row_standardised
 from countzoo.data.ids import id_text, locate_ids
-from countzoo.data.periods import Timeline
 from countzoo.data.table import Table
+from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, listing, warn
 from countzoo.inference.banded import Pattern
 from countzoo.inference.workers import free_memory
@@ -45,7 +45,8 @@ class Grid:
         if graph is not None and (unknown := locate_ids(ids, graph.ids, "area") < 0).any():
             raise InputError(
                 f"The graph has no area {listing(pd.unique(ids[unknown]))}; its ids look like {listing(graph.ids, 3)}. "
-                "Use the same ids on both sides, and list an island in the graph without neighbours."
+                "Use the same ids on both sides, and list an island in the graph without neighbours. If the graph only "
+                "numbers its areas, name them in order with read_graph(..., ids=)."
             )
         labels = np.array(sorted(set(table.ids(time[0]))) if time else [""], dtype=object)
         timeline = Timeline(table.column(time[0]), time[0]) if structure.time == "ar1" else None

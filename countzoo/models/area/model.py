@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.formula import Design, Formula
-from countzoo.data.graphs import MAX_DENSE_AREAS, read_graph
-from countzoo.data.table import Table, TableLike, check_names, check_optional_names, require_events
+from countzoo.data.graphs.graph import MAX_DENSE_AREAS, completed
+from countzoo.data.graphs.reader import read_graph
+from countzoo.data.names import check_names, check_optional_names
+from countzoo.data.table import Table, TableLike, require_events
 from countzoo.errors import InputError, check_choice, check_whole, warn
 from countzoo.inference.runtime import float64, keys, resolve_seed
 from countzoo.models.area import words
@@ -79,8 +81,8 @@ class AreaPoisson(Model, tag="area.model"):
         if time == area:
             raise InputError(f"area and time are both {area!r}. Name two different columns.")
         self._formula, self._exposure_name = Formula(formula), exposure
-        self._graph = None if graph is None else read_graph(graph, area)
         table = Table(data, [area, time])
+        self._graph = None if graph is None else completed(read_graph(graph, area), table.column(area).dropna())
         self._arguments = {
             "formula": formula,
             "data": table.frame,
@@ -98,6 +100,8 @@ class AreaPoisson(Model, tag="area.model"):
         self._observed = ~np.isnan(self._counts) & (exposures > 0)
         self.n_observed = int(self._observed.sum())
         require_events(self._counts[self._observed], self._formula.response)
+        table.ids(area)
+        table.check_blanks(self._formula.response, self._counts[exposures > 0])
         table.check_for_totals(area, self._counts, exposures)
         self._design = Design(self._formula, table, self._observed)
         structure = Structure(area_effect, time_effect)
@@ -110,6 +114,12 @@ class AreaPoisson(Model, tag="area.model"):
         self._own = Target(table, exposures, rows, grid, *grid.panel(rows, self._counts, exposures))
         self._require_identified()
         self.title = words.title(structure, formula)
+        if graph is not None and area_effect != "sar":
+            warn(
+                f"With area_effect={area_effect!r} the fit does not use the graph. For spatial effects, give "
+                "area_effect='sar' (--area-effect sar); a graph for Moran's test alone goes to fit.moran(graph), and "
+                "a map to --geometry."
+            )
         for note in words.islands(self):
             warn(note)
 

@@ -8,6 +8,7 @@ import numpy as np
 from countzoo.errors import InputError
 from countzoo.inference.bootstrap import Options, run_bootstrap
 from countzoo.models.area.analytic import row_terms, second_order_mse
+from countzoo.models.area.panel import Panel
 from countzoo.models.area.sandwich import first_order_bias, sandwich
 from countzoo.results.bootstrap import warn_of_failures
 
@@ -17,12 +18,16 @@ if TYPE_CHECKING:
 _REFITS = 1000
 
 
+def require_analytic(panel: Panel) -> None:
+    if not panel.structure.independent or (panel.structure.area is not None and len(panel.exposure) > 1):
+        raise InputError("The analytic MSE needs one count per independent effect. Use fit.bootstrap() for this model.")
+
+
 def analytic_mse(fit: "AreaFit", corrected: bool, seed: int) -> np.ndarray:
     """The MSE of each fitted row's rate. At a variance of 0 it still counts that variance's uncertainty."""
     own, theta = fit.model._own, fit._inner
     structure = own.panel.structure
-    if not structure.independent or (structure.area is not None and len(own.counts) > 1):
-        raise InputError("The analytic MSE needs one count per independent effect. Use fit.bootstrap() for this model.")
+    require_analytic(own.panel)
     beta, components = structure.split(theta)
     variance = np.float64(components.area_variance + components.time_variance)
     terms = jax.device_get(row_terms(own.rows.covariates @ beta, own.exposure * fit.model._observed, variance))

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from countzoo.errors import InputError, check_choice, check_whole
 from countzoo.inference.latent import propagate
 from countzoo.inference.quadrature import posterior_moments
 from countzoo.inference.runtime import substream
 from countzoo.models.area.field import Field, marginals, prior_variances
 from countzoo.models.area.likelihood import cold_start
-from countzoo.models.area.panel import Panel
+from countzoo.models.area.panel import Panel, Structure
 
 KINDS = ("ebp", "ebp_marginal", "ebp_monte_carlo", "plugin", "synthetic")
 NODES = 24
@@ -110,3 +111,11 @@ def _antithetic(theta: Array, panel: Panel, counts: Array, draws: int, key: Arra
     start = jnp.full(mean.shape, -jnp.inf), jnp.zeros((3, *mean.shape))
     total, ratio, effect = lax.scan(add, start, jax.random.split(key, draws))[0][1]
     return _single(panel, ratio / total, effect / total)
+
+
+def checked_predictor(structure: Structure, kind: str | None, draws: int = 2500) -> Predictor:
+    kind = kind or "ebp"
+    check_choice("kind", kind, KINDS)
+    if kind == "ebp_monte_carlo" and not structure.independent:
+        raise InputError("Monte Carlo from the prior degenerates with correlated effects. Use kind='ebp'.")
+    return Predictor(kind, check_whole("draws", draws))

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from countzoo.data.table import Table, TableLike, check_names, check_optional_names
+from countzoo.data.names import check_names, check_optional_names
+from countzoo.data.table import Table, TableLike
 from countzoo.errors import InputError
 from countzoo.models.area.groups import group_rows
 

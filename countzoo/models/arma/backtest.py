@@ -77,6 +77,16 @@ class ARMABacktest(Result, tag="arma.backtest"):
         return self.forecasts.copy()
 
 
+def backtest_origins(layout: Layout, span: tuple[Any, Any], horizon: int, every: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first period of each forecast, and which periods can be scored."""
+    first, last = _span(layout, *span)
+    seen = layout.series.seen & (np.arange(len(layout.series.seen)) <= last)
+    origins = np.array([o for o in range(first, last + 1, check_whole("every", every)) if seen[o : o + horizon].any()])
+    if not len(origins):
+        raise InputError("No period from first to last has a count to score against. Choose other periods.")
+    return origins, seen
+
+
 def run_backtest(
     model: "CountARMA",
     span: tuple[Any, Any],
@@ -90,13 +100,7 @@ def run_backtest(
     layout = model._layout
     require_room(check_whole("horizon", plan.horizon), plan.paths)
     check_share("level", plan.level)
-    first, last = _span(layout, *span)
-    seen = layout.series.seen & (np.arange(len(layout.series.seen)) <= last)
-    origins = np.array(
-        [o for o in range(first, last + 1, check_whole("every", plan.every)) if seen[o : o + plan.horizon].any()]
-    )
-    if not len(origins):
-        raise InputError("No period from first to last has a count to score against. Choose other periods.")
+    origins, seen = backtest_origins(layout, span, plan.horizon, plan.every)
     shared = layout.problem(method), plan
     store = Checkpoint(checkpoint, (shared, origins), seed)
     with progress_bar(len(origins), "backtest", progress) as bar:

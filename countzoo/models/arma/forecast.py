@@ -9,7 +9,7 @@ import pandas as pd
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_share, check_whole, listing, warn
 from countzoo.inference.runtime import float64, resolve_seed
-from countzoo.inference.workers import require_memory
+from countzoo.inference.workers import require_device_memory
 from countzoo.models.arma.layout import Layout, Rows
 from countzoo.models.arma.paths import Paths, padded_steps, simulate_paths
 from countzoo.results import scores
@@ -124,7 +124,7 @@ def require_room(steps: int, paths: int) -> None:
     if check_whole("steps", steps) > MAX_STEPS:
         raise InputError(f"{steps:,} steps are more than the {MAX_STEPS:,} allowed. Forecast a shorter span.")
     needed = check_whole("paths", paths, least=2) * (100 * padded_steps(steps) + 2000)
-    require_memory(needed, "These paths", "Ask for fewer paths or steps.")
+    require_device_memory(needed, "These paths", "Ask for fewer paths or steps.")
 
 
 def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[Rows, int]:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.formula import Design
-from countzoo.data.periods import Timeline
 from countzoo.data.table import Table, TableLike, require_events
+from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError
-from countzoo.inference.workers import require_memory
+from countzoo.inference.workers import require_device_memory
 from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
 from countzoo.models.arma.recursion import Series, Structure
 from countzoo.models.arma.solve import Problem
@@ -57,6 +57,8 @@ class Layout:
         self.timeline = _remembered(memo, _digest(times), lambda: Timeline(times, self.time))
         positions = self.timeline.positions
         table.require_unique(positions, "Add up the rows, or name the column of series with by= (--by).")
+        past = positions <= positions[self.observed].max()
+        table.check_blanks(self.response, self.counts[past & (exposure > 0)])
         self._adds_trend = not table.has(TREND)
         key = (self.observed.tobytes(), *(_digest(table.column(name)) for name in [self.time, *self.covariates]))
         self.designs = _remembered(memo, key, lambda: self._designs(formulas, table))
@@ -185,7 +187,7 @@ class Layout:
             )
         # Asking the system takes too long to repeat for each of many small series.
         if self.footprint > 1e8:
-            require_memory(self.footprint, "A fit", "Use fewer terms or periods, or a larger machine.")
+            require_device_memory(self.footprint, "A fit", "Use fewer terms or periods, or a larger machine.")
         if counted <= size:
             raise InputError(f"{counted} counts are too few for {size} parameters. Use fewer terms or more periods.")
         seen = np.zeros(length, bool)

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from countzoo.data.periods import Timeline
-from countzoo.data.table import TableLike, as_frame, check_optional_names
-from countzoo.errors import InputError, check_whole
+from countzoo.data.names import check_optional_names
+from countzoo.data.table import TableLike, as_frame
+from countzoo.data.time.periods import Timeline
+from countzoo.errors import InputError, already_accepted, check_whole
 from countzoo.inference.checkpoint import PathLike
 from countzoo.inference.runtime import float64, keys, resolve_seed
 from countzoo.inference.workers import Executor
@@ -211,6 +212,8 @@ class CountARMA(Model, tag="arma.model"):
         self._response_name, (codes, names) = formulas[0].response, pd.factorize(self._table.ids(by))
         timeline = Timeline(self._table.column(time), time)
         self._table.require_unique(codes * timeline.length + timeline.positions, "Add up the rows.")
+        past = timeline.positions <= timeline.positions[~np.isnan(self._counts)].max(initial=0)
+        self._table.check_blanks(self._response_name, self._counts[past])
         self._rows = {names[code]: rows for code, rows in pd.Series(codes).groupby(codes).indices.items()}
         for name, rows in self._rows.items():
             try:
@@ -229,7 +232,8 @@ class CountARMA(Model, tag="arma.model"):
         """As `_replaced`, for checked arguments, reusing what `memo` holds."""
         model = object.__new__(type(self))
         model._arguments = self._arguments | changes
-        model._build(memo)
+        with already_accepted():
+            model._build(memo)
         return model
 
     @property

@@ -98,7 +98,7 @@ class SeriesFormula(Formula):
 
     def __init__(self, text: str, *, response: bool = True) -> None:
         super().__init__(text, response=response, functions={"season": season})
-        self._categories[_STEP] = False
+        self.categories[_STEP] = False
 
     def read_from(self, table: Table) -> list[str]:
         """The columns that users supply."""

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from countzoo.data.ids import locate_ids
-from countzoo.data.steps import Spans
-from countzoo.data.table import Table, column_names
+from countzoo.data.names import column_names
+from countzoo.data.table import Table
+from countzoo.data.time.steps import Spans
 from countzoo.errors import InputError, listing
 from countzoo.models.composite.limits import require_fine_room
 from countzoo.models.composite.predict import OUTPUT_COLUMNS, blocks, key_frame, overcover, surplus

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from countzoo.data.ids import locate_ids
-from countzoo.data.steps import Schedule
 from countzoo.data.table import Table, require_events
+from countzoo.data.time.steps import Schedule
 from countzoo.errors import InputError, check_choice, listing
 from countzoo.models.composite.cells import Cells
 
@@ -36,6 +36,8 @@ class Layout:
         check_choice("absent", absent, ("raise", "zero", "unknown"))
         self.table, self.cells, self.schedule, self.count = table, cells, schedule, count
         self.counts, self.period = table.counts(count), schedule.period
+        if suppressed is None:
+            table.check_blanks(count, self.counts)
         self.unit = self._units(table)
         self.space, self.region_of = _regions(cells)
         self.time = schedule.periods.shares(schedule.steps)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.formula import Formula
-from countzoo.data.grids import grid_cells
-from countzoo.data.steps import Schedule
-from countzoo.data.table import Table, TableLike, as_frame, check_names, check_optional_names, column_names
+from countzoo.data.graphs.grids import grid_cells
+from countzoo.data.names import check_names, check_optional_names, column_names
+from countzoo.data.table import Table, TableLike, as_frame
+from countzoo.data.time.steps import Schedule
 from countzoo.errors import InputError, check_choice, check_whole, listing
 from countzoo.models.base import Model
 from countzoo.models.composite import tables, words

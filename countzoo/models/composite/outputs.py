@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from countzoo.data.grids import find_lattice
-from countzoo.data.shapes import locate_shapes, read_shapes
+from countzoo.data.graphs.grids import find_lattice
+from countzoo.data.graphs.shapes import locate_shapes, read_shapes
 from countzoo.errors import InputError
 
 if TYPE_CHECKING:

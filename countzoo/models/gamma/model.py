@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.formula import Design, Formula
-from countzoo.data.table import Table, TableLike, check_optional_names, column_names
+from countzoo.data.names import check_optional_names, column_names
+from countzoo.data.table import Table, TableLike
 from countzoo.errors import InputError, check_whole
 from countzoo.inference.runtime import float64, keys, resolve_seed
-from countzoo.inference.workers import require_memory
+from countzoo.inference.workers import require_device_memory
 from countzoo.models.base import Model
 from countzoo.models.gamma import words
 from countzoo.models.gamma.estimation import LARGEST_LOG_SHAPE, starting_values
@@ -150,7 +151,7 @@ class ZeroInflatedGamma(Model, tag="gamma.model"):
             if part.columns and part.count < 2:
                 raise InputError(f"{part.columns} gives a single group, so it has no variance. Use {argument}=None.")
             size = f"{len(part.cells.covariates):,} rows × {len(part.design.names)} coefficients"
-            require_memory(200 * part.cells.covariates.size, size, "Use fewer terms, or a larger machine.")
+            require_device_memory(200 * part.cells.covariates.size, size, "Use fewer terms, or a larger machine.")
         if self._parts.zero.columns and self._parts.zero.count == self.n_observed:
             raise InputError(
                 f"Each group of {self._parts.zero.columns} has one row, so the zero part's effect cannot be estimated. "

@@ -218,9 +218,6 @@ class Synthesis(Model, tag="synthesis.model"):
         model._forecasts = Forecasts(**state["forecasts"])
         return model
 
-    def _replaced(self, **changes: Any) -> Self:
-        return type(self)(**self._arguments | changes)
-
     def _kernel(self, variant: str | None = None, thin: int = 1, dispersion: float | None = None) -> Kernel:
         return settings.build_kernel(self, variant or self._variant, thin, dispersion)
 

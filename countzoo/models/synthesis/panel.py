@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.ids import id_text, locate_ids
-from countzoo.data.periods import Timeline
-from countzoo.data.table import Table, TableLike, check_names, check_optional_names, require_events
+from countzoo.data.names import check_names, check_optional_names
+from countzoo.data.table import Table, TableLike, require_events
+from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, listing
 
 MAX_SERIES, MAX_PERIODS, MAX_CELLS = 2_000, 3_000, 500_000
@@ -64,6 +65,7 @@ class Panel:
         self.counts = self._grid(counts)
         if len(silent := self.ids[np.isnan(self.counts).all(axis=1)]):
             raise InputError(f"Series {listing(silent)} has no count in column {count!r}. Leave it out.")
+        table.check_blanks(count, counts[self.row_period <= self.last])
         self.start = self._start(start)
 
         self.covariate, self.carried = np.zeros_like(self.counts), 0

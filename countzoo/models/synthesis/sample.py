@@ -59,14 +59,28 @@ class Plan(NamedTuple):
     predictive: bool
 
 
+def check_sampler(model: "Synthesis", sampler: str, **options: Any) -> str:
+    """The sampler that will run, if it suits the model and the `options` that are not None."""
+    check_choice("sampler", sampler, _OPTIONS)
+    sampler = "plain" if model._variant == "mbps2" and sampler == "gibbs" else sampler
+    for name, value in options.items():
+        if value is not None and name not in _OPTIONS[sampler]:
+            raise InputError(f"sampler={sampler!r} takes no {name}. Leave it out, or choose another sampler.")
+    if options.get("thin") is not None:
+        check_whole("thin", options["thin"])
+    if sampler not in ("gibbs", "plain") and model._evolution is None:
+        raise InputError(
+            f"sampler={sampler!r} needs a generative prior, which a discount factor is not. Build the model with "
+            f"evolution={settings.PROGRAM_EVOLUTION}, say, or use the Gibbs sampler."
+        )
+    return sampler
+
+
 def run_sampler(
     model: "Synthesis", request: Request, priors: Mapping[str, Any], seed: int | None, running: Running
 ) -> SynthesisPosterior:
-    check_choice("sampler", request.sampler, _OPTIONS)
-    sampler = "plain" if model._variant == "mbps2" and request.sampler == "gibbs" else request.sampler
-    for name in ("thin", "init", "dispersion", "target_accept"):
-        if getattr(request, name) is not None and name not in _OPTIONS[sampler]:
-            raise InputError(f"sampler={sampler!r} takes no {name}. Leave it out, or choose another sampler.")
+    options = {name: getattr(request, name) for name in ("thin", "init", "dispersion", "target_accept")}
+    sampler = check_sampler(model, request.sampler, **options)
     draws, chains = check_whole("draws", request.draws), check_whole("chains", request.chains)
     warmup = check_whole("warmup", _WARMUP if request.warmup is None else request.warmup)
     thin, dispersion = check_whole("thin", _THIN if request.thin is None else request.thin), None
@@ -74,11 +88,6 @@ def run_sampler(
         dispersion = settings.DISPERSION if request.dispersion is None else request.dispersion
         dispersion = settings.check_number("dispersion", dispersion, settings.LEAST_DISPERSION, 1e9)
     kernel, by_gibbs = model._kernel(thin=thin, dispersion=dispersion), sampler in ("gibbs", "plain")
-    if not by_gibbs and model._evolution is None:
-        raise InputError(
-            f"sampler={sampler!r} needs a generative prior, which a discount factor is not. Build the model with "
-            f"evolution={settings.PROGRAM_EVOLUTION}, say, or use the Gibbs sampler."
-        )
     extras = bool(request.log_likelihood), bool(request.predictive)
     require_room(draws * chains * model._panel.counts[:, model._panel.start :].size * (32 + 24 * sum(extras)))
     init = _init(model, kernel, request.init)

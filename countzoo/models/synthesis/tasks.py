@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.workers import Executor, progress_bar, require_memory
+from countzoo.inference.workers import Executor, progress_bar, require_device_memory
 
 Arrays = dict[str, np.ndarray]
 
@@ -66,4 +66,4 @@ def _ticking(steps: int, label: str, progress: bool | None) -> Iterator[Callable
 
 
 def require_room(needed: float) -> None:
-    require_memory(needed, "These draws", "Ask for fewer draws with a larger thin, or for fewer periods.")
+    require_device_memory(needed, "These draws", "Ask for fewer draws with a larger thin, or for fewer periods.")

@@ -6,8 +6,10 @@ import unicodedata
 from pathlib import Path
 
 from countzoo.errors import InputError, warn
+from countzoo.memory import require_memory
 
 MAX_FILE_BYTES = 1_000_000_000
+MEMORY_PER_BYTE = 15
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,19 +25,30 @@ _IMPLAUSIBLE = re.compile(
 )
 
 
+def first_bytes(path: Path) -> bytes:
+    """The start of a file, which shows its format. A path that cannot be read is refused."""
+    try:
+        if not path.is_file():
+            raise InputError(f"There is no file {str(path)!r}. Check the path.")
+        with path.open("rb") as stream:
+            return stream.read(32)
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path and its permissions.") from None
+
+
 def check_file(path: Path) -> None:
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}. Check the path.")
+    first_bytes(path)
     if (size := path.stat().st_size) > MAX_FILE_BYTES:
         raise InputError(
-            f"{path.name} has {size / 1e9:.1f} GB and would need about {15 * size / 1e9:.0f} GB of memory; files may "
-            f"have {MAX_FILE_BYTES / 1e9:.0f} GB. Keep only the columns and rows that the model uses."
+            f"{path.name} has {size / 1e9:.1f} GB and would need {MEMORY_PER_BYTE * size / 1e9:.0f} GB of memory; "
+            f"files may have {MAX_FILE_BYTES / 1e9:.0f} GB. Keep only the columns and rows that the model uses."
         )
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Decode as marked, else as UTF-8 or UTF-16, else as Windows-1252 if the result looks Western European."""
     check_file(path)
+    require_memory(MEMORY_PER_BYTE * path.stat().st_size, path.name, "Keep only the columns and rows in use.")
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -55,7 +68,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             ) from None
         text = _western(raw, path)
     if "\0" in text:
-        raise InputError(f"{path.name} is not a text file. Save it as CSV, xlsx, Parquet or Stata.")
+        raise InputError(f"{path.name} is not a text file. Save it as CSV, xlsx or Parquet.")
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " "))
 
 

@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from countzoo.errors import InputError, check_path
@@ -24,5 +24,5 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     except OSError as error:
         raise InputError(f"Cannot write {str(target)!r}: {error.strerror}. Choose another place.") from None
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()

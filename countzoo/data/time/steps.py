@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from countzoo.data.calendar import parse_spans
 from countzoo.data.ids import id_text
-from countzoo.data.periods import Timeline
 from countzoo.data.table import Table
+from countzoo.data.time.calendar import parse_spans
+from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, check_choice, listing
 
 STEPS = {"day": "D", "week": "W-SUN", "sunday_week": "W-SAT", "month": "M", "quarter": "Q", "year": "Y"}
@@ -115,7 +115,11 @@ def _days(table: Table, columns: Sequence[str]) -> tuple[pd.Index, np.ndarray, n
     """Each row's label, first day, and the day after its last."""
     if len(columns) == 1:
         codes, spans = _parsed(table.column(columns[0]), columns[0])
-        start, stop = _bounds(_widened(spans, columns[0]))
+        spans = _widened(spans, columns[0])
+        start, stop = _bounds(spans)
+        if (stop - start == 1).all():
+            # Two dates a day apart make every period a day, which one late report must not do.
+            Timeline(pd.Series(pd.PeriodIndex(spans)[codes]), columns[0])
         return pd.Index(table.column(columns[0])), start[codes], stop[codes]
     (early, firsts), (late, lasts) = (_parsed(table.column(name), name) for name in columns)
     start, stop = _bounds(firsts)[0][early], _bounds(lasts)[1][late]
@@ -126,7 +130,7 @@ def _days(table: Table, columns: Sequence[str]) -> tuple[pd.Index, np.ndarray, n
 
 def _parsed(labels: pd.Series, name: str) -> tuple[np.ndarray, list[pd.Period]]:
     codes, distinct = pd.factorize(labels)
-    spans = parse_spans(distinct, name)
+    spans = parse_spans(distinct, name, serial=True)
     if spans is None:
         raise InputError(
             f"Column {name!r} needs calendar periods such as 2020, 2020Q1, 2020-03 or 2020-W09 to be split into "

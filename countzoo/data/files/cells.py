@@ -1,19 +1,21 @@
 """Columns of text cells as numbers, dates or text, by the conventions that the file itself shows."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from countzoo.data.calendar import parse_spans
+from countzoo.data.files.marks import ABSENT, RANGE, REMARK, TELLING, WITHHELD
+from countzoo.data.ids import id_text
+from countzoo.data.time.calendar import parse_spans
 from countzoo.errors import InputError, listing, warn
 
-_ABSENT = ["", "na", "n/a", "nan", "null", "#n/a", "<na>"]
-_WITHHELD = (
-    r"(?i)\.{1,3}|:|\*+|\?|[xcs]|n\.?[ad]\.?|n/d|[\[(][a-z]{1,2}[\])]|none|missing|unknown|suppressed|confidential"
+BLANKS_REMEDY = (
+    "Blanks count as unknown. If an empty cell means 0, read the file with read_table(..., as_zero=['']) "
+    "(--as-zero ''), or fill in the zeros; blank=[''] (--blank '') confirms that they are unknown."
 )
-# These may stand for 0 or for a small count, so that leaving them out is not neutral.
-_TELLING = r"[-–—]+|[<≤]=? ?\d+"
+
 _SPACED = r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?"
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _NUMBER = {
@@ -35,21 +37,32 @@ class Conventions(NamedTuple):
     decimal: str | None
     dayfirst: bool | None
     blank: list[str]
+    as_zero: list[str]
     text: list[str]
     strict: bool
 
 
 class _Numerals(NamedTuple):
-    """A mostly numeric column: its cells without blanks, and which of them each decimal mark can read."""
+    """A mostly numeric column: its cells without blanks, and which of them each decimal mark can read.
+
+    `flagged` are the cells, as written, that had a flag after their number.
+    """
 
     cells: pd.Series
     readable: dict[str, pd.Series]
+    flagged: list[str]
 
     @property
     def mark(self) -> str | None:
         """The decimal mark that reads more cells, if one does."""
         point, comma = (int(self.readable[mark].sum()) for mark in ".,")
-        return None if point == comma else "." if point > comma else ","
+        return self._mark_by_zeros() if point == comma else "." if point > comma else ","
+
+    def _mark_by_zeros(self) -> str | None:
+        """12,400 beside 11 shows thousands: a format that kept such a last 0 as a decimal would write 11,000."""
+        marked = self.cells[self.cells.str.contains(",")]
+        thousands = 2 < len(marked) < len(self.cells) and marked.str.endswith("0").any()
+        return "." if thousands and self.readable["."].all() else None
 
 
 def typed_columns(cells: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
@@ -70,22 +83,71 @@ def typed_columns(cells: pd.DataFrame, conventions: Conventions) -> pd.DataFrame
             columns[name] = _numbers(column, numerals[name], agreed, lines, conventions)
         else:
             columns[name] = _words(
-                column.mask(column.str.lower().isin(_ABSENT) | column.isin(conventions.blank)), conventions
+                column.mask(column.str.lower().isin(ABSENT) | column.isin(conventions.blank)), conventions
             )
+    if conventions.strict and "" not in conventions.blank:
+        _check_blanks({name: columns[name] for name in numerals if columns[name].dtype.kind == "f"}, cells, conventions)
     return pd.DataFrame(columns).set_axis(lines)
 
 
+def remarked_columns(frame: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
+    """A frame whose columns have their types already, with the marks in `blank` and `as_zero` applied."""
+    marks, frame = [*conventions.blank, *conventions.as_zero], frame.copy()
+    for name in frame.columns if marks else ():
+        column = frame[name]
+        if name in conventions.text or column.dtype.kind in "bmM":
+            continue
+        texts = pd.Series(id_text(column), frame.index, dtype="str").where(column.notna().to_numpy(), "")
+        if column.dtype.kind in "iuf":
+            frame[name] = column.mask(texts.isin(conventions.blank)).mask(texts.isin(conventions.as_zero), 0)
+        elif texts.isin([mark for mark in marks if mark]).any():
+            frame[name] = typed_columns(texts.to_frame(name), conventions)[name]
+    return frame
+
+
+def blanks_may_be_zeros(known: np.ndarray, blanks: int) -> bool:
+    """Whether counts have many blanks and no 0. Beside large counts only, it takes more blanks to suggest that."""
+    if blanks < 3 or not len(known) or known.min() <= 0 or (known % 1).any():
+        return False
+    return bool(blanks / (blanks + len(known)) >= (0.1 if known.min() <= 3 else 1 / 3))
+
+
+def _check_blanks(numbers: dict[str, pd.Series], cells: pd.DataFrame, conventions: Conventions) -> None:
+    empty = {name: int((cells[name] == "").sum()) for name in numbers}
+    if names := [name for name in numbers if blanks_may_be_zeros(numbers[name].dropna().to_numpy(), empty[name])]:
+        warn(
+            f"Column {listing(names)} of {conventions.file} has {sum(empty[name] for name in names)} blanks and not "
+            f"one 0. {BLANKS_REMEDY}"
+        )
+
+
 def _numerals(column: pd.Series, conventions: Conventions) -> _Numerals | None:
+    if column.str.fullmatch(r"-?(0|[1-9]\d{0,14})").all() and not conventions.blank and not conventions.as_zero:
+        return _Numerals(column, dict.fromkeys(".,", column != ""), [])
     cells = column if column.str.isascii().all() else column.str.normalize("NFKC").str.replace("−", "-")
-    absent = cells.str.lower().isin(_ABSENT) | cells.isin(conventions.blank)
-    cells = cells[~(absent | cells.str.fullmatch(f"{_WITHHELD}|{_TELLING}"))]
+    zero = column.isin(conventions.as_zero)
+    absent = cells.str.lower().isin(ABSENT) | cells.isin(conventions.blank) | zero
+    cells = cells[~(absent | _matches(cells, f"{WITHHELD}|{TELLING}"))]
     if cells.empty:
-        return _Numerals(cells, dict.fromkeys(".,", cells == "")) if absent.all() else None
+        # A column of nothing but x or c may well be text, but one of dashes is not.
+        numeric = zero.any() or (absent | column.str.fullmatch(f"{TELLING}|[.:…]+")).all()
+        return _Numerals(cells, dict.fromkeys(".,", cells == ""), []) if numeric else None
+    flagged = _matches(cells, rf"[-+]?\d[\d.,' ]*(?:{REMARK})")
+    bare = cells[flagged].str.replace(rf"(?:{REMARK})$", "", regex=True)
+    # Different letters after every number make labels, as in 1 b, 1 c.
+    if flagged.all() and cells.str.replace(r"^[-+\d.,' ]+", "", regex=True).nunique() > 1:
+        return None
+    written, cells = list(cells[flagged]), cells.mask(flagged, bare)
     cells = cells.mask(cells.str.fullmatch(_SPACED), cells.str.replace("[ '’]", "", regex=True))
     readable = {mark: cells.str.fullmatch(pattern) for mark, pattern in _NUMBER.items()}
     if (readable["."] | readable[","]).mean() < 0.5 or cells.str.fullmatch(_CODE).any():
         return None
-    return _Numerals(cells, readable)
+    return _Numerals(cells, readable, written)
+
+
+def _matches(cells: pd.Series, pattern: str) -> pd.Series:
+    """As `str.fullmatch`, with each distinct cell tried once."""
+    return cells.isin(list(filter(re.compile(pattern).fullmatch, cells.unique().tolist())))
 
 
 def _numbers(
@@ -95,8 +157,12 @@ def _numbers(
     mark = conventions.decimal or numerals.mark or agreed or _customary_mark(numerals, name, lines, conventions)
     readable = numerals.readable[mark]
     plain = cells.mask(readable, cells.str.replace("," if mark == "." else ".", "").str.replace(",", "."))
+    plain = plain.reindex(column.index).mask(column.isin(conventions.as_zero), "0")
     if not readable.all():
         strays = cells[~readable]
+        # Age groups such as 85+, and amounts that are cut off at a limit, are kept as they stand.
+        if strays.str.fullmatch(RANGE).all():
+            return column.mask(column.str.lower().isin(ABSENT) | column.isin(conventions.blank))
         # Letters among digits, as in the French department 2A, mark a column of codes.
         if conventions.strict and not strays.str.fullmatch(r"\d+[A-Z]\d*|[A-Z]+\d+").all():
             raise InputError(
@@ -104,14 +170,19 @@ def _numbers(
                 f"{strays.iloc[0]!r}. Correct the cell, list the mark in blank=, or keep the column with "
                 f"text=[{name!r}]."
             )
-        return plain.reindex(column.index)
-    if (telling := column.str.fullmatch(_TELLING) & ~column.isin(conventions.blank)).any():
+        return plain
+    if numerals.flagged:
+        warn(
+            f"Column {name!r} has flagged numbers ({listing(dict.fromkeys(numerals.flagged), 3)})."
+            f" The numbers are kept without their flags; text=[{name!r}] keeps the column as typed."
+        )
+    if (telling := _matches(column, TELLING) & ~column.isin([*conventions.blank, *conventions.as_zero])).any():
         warn(
             f"Column {name!r} has {listing(column[telling].unique())} in {telling.sum()} rows, read as unknown. "
-            "If it means 0, write 0; if it hides small counts, estimates will be too high. List it in blank= "
-            "(--blank) to accept this."
+            "If it means 0, list it in as_zero= (--as-zero); if it hides small counts, estimates will be too high. "
+            "List it in blank= (--blank) to accept this."
         )
-    values = plain.astype(float).reindex(column.index)
+    values = plain.astype(float)
     return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < 1e15)).all() else values
 
 

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from countzoo.data.shapes import read_shapes
-from countzoo.errors import InputError, check_choice, listing
+from countzoo.data.graphs.shapes import read_shapes
+from countzoo.errors import InputError, check_choice, listing, warn
 
 MAX_SQUARES = 2_000_000
 _COLUMNS = ("cell", "x", "y", "share", "cell_area")
 # Outlines that were drawn or projected apart overlap in slivers of about this share of a cell.
 _SLIVER = 0.01
+# Beyond this share of the smaller unit, an overlap is no slip of the pen.
+_MOST_OVERLAP = 0.05
 
 
 def grid_cells(polygons: Any, unit: str, size: float, assign: str) -> Any:
@@ -35,7 +37,7 @@ def grid_cells(polygons: Any, unit: str, size: float, assign: str) -> Any:
         if np.abs(shapes.total_bounds[[1, 3]]).max() > 90:
             raise InputError("The map claims longitudes and latitudes but holds other numbers. Set its true CRS.")
         shapes = shapes.to_crs(shapes.estimate_utm_crs())
-    outlines = shapely.make_valid(shapes.to_numpy())
+    outlines = shapes.to_numpy()
     low, high = np.floor(shapes.total_bounds[:2] / size), np.ceil(shapes.total_bounds[2:] / size)
     if (squares := np.prod(high - low)) > MAX_SQUARES:
         least = size * np.sqrt(squares / MAX_SQUARES)
@@ -66,8 +68,7 @@ def grid_cells(polygons: Any, unit: str, size: float, assign: str) -> Any:
         keep = np.flatnonzero(areas > 1e-9 * size**2)
         keep = keep[np.argsort(square[keep], kind="stable")]
     if clash.any():
-        names = shapes.index[owner[square == square[clash][0]]]
-        raise InputError(f"The outlines of {listing(names)} overlap. Correct the map, so that each place has one unit.")
+        _require_slivers(outlines, shapes.index)
     owner, square, areas = owner[keep], square[keep], areas[keep]
     if len(lost := np.setdiff1d(np.arange(len(shapes)), owner)):
         raise InputError(
@@ -76,8 +77,25 @@ def grid_cells(polygons: Any, unit: str, size: float, assign: str) -> Any:
         )
     covered = np.bincount(square, areas)[square]
     columns = {"cell": pd.factorize(square)[0], unit: shapes.index[owner], "x": x[square], "y": y[square]}
-    columns |= {"share": areas / covered, "cell_area": covered}
+    columns |= {"share": areas / covered, "cell_area": np.where(covered > (1 + _SLIVER) * size**2, size**2, covered)}
     return geopandas.GeoDataFrame(columns, geometry=squares_at(square), crs=shapes.crs)
+
+
+def _require_slivers(outlines: Any, names: pd.Index) -> None:
+    import shapely
+
+    first, second = shapely.STRtree(outlines).query(outlines, "intersects")
+    first, second, areas = first[first < second], second[first < second], shapely.area(outlines)
+    shares = shapely.area(shapely.intersection(outlines[first], outlines[second])) / np.minimum(
+        areas[first], areas[second]
+    )
+    worst = shares.argmax()
+    overlap = (
+        f"The outlines of {listing(names[[first[worst], second[worst]]])} overlap by {shares[worst]:.2%} of the smaller"
+    )
+    if shares[worst] > _MOST_OVERLAP:
+        raise InputError(f"{overlap}. Correct the map, so that each place has one unit.")
+    warn(f"{overlap}, and no others by more. Cells in such slivers count once; correct the map if they matter.")
 
 
 class Lattice(NamedTuple):

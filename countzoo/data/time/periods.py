@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from countzoo.data.calendar import parse_spans, week_label
 from countzoo.data.ids import id_text
+from countzoo.data.time import spacing
+from countzoo.data.time.calendar import SERIAL_ORIGIN, parse_spans
+from countzoo.data.time.weeks import WEEK_OPTION, week_label
 from countzoo.errors import InputError, listing
 
 MAX_STEPS = 10_000_000
 _NUMBERED = re.compile(r"(\D*?)(\d+)(\D*)")
 _MICRO = 10**6
-_SERIAL_ORIGIN = pd.Timestamp("1899-12-30")
 
 
 class _Scale(NamedTuple):
@@ -44,11 +45,14 @@ class Timeline:
             self._step = 1
         self.positions: np.ndarray = ((ticks - self._origin) // self._step)[codes]
         self.length = int(self.positions.max()) + 1
+        self._check_labels(np.bincount(codes))
         if self.length > min(MAX_STEPS, 200 * len(ticks)):
             raise InputError(
                 f"Column {name!r} is not on a regular grid: its {len(ticks)} labels ({listing(self._distinct, 4)}) "
                 f"would span {self.length:,} equal steps. Round them to the period, or number the periods."
             )
+        if self.length > len(ticks) and self._scale.unit != "category":
+            spacing.check_filled(self.labels(np.arange(2)), len(np.unique(ticks)), self.length, name)
 
     def locate(self, labels: Iterable[Any]) -> np.ndarray:
         """Positions of other labels, which may lie before or after the data."""
@@ -73,20 +77,36 @@ class Timeline:
         """Labels for any positions, future ones included, in the standard form of the column's kind."""
         return pd.Index(self._scale.write(self._origin + self._step * np.asarray(positions, dtype=np.int64)))
 
+    def _check_labels(self, rows: np.ndarray) -> None:
+        unit, ticks = self._scale.unit, self._scale.ticks
+        if self.length <= len(ticks) or unit == "category":
+            return
+        if unit == "number":
+            spacing.check_numbered_weeks(ticks / _MICRO, self.name)
+        if unit == "W-SUN":
+            spacing.check_week_53(ticks, self.name)
+        # Censuses and surveys come at uneven years, and a year is then the right step.
+        years = (
+            unit == "number" and self._step == _MICRO and 1500 <= ticks.min() / _MICRO <= ticks.max() / _MICRO < 2200
+        )
+        if not (years or unit.startswith("Y") or (unit.startswith("M") and self._step % 12 == 0)):
+            spacing.check_odd_labels(self._distinct, ticks, rows, unit == "D", self.name)
+
 
 def period_order(labels: Iterable[Any], name: str) -> np.ndarray:
     """The positions that put labels in order of time, or leave them as they are if they have none."""
-    column = pd.Series(labels)
+    codes, distinct = pd.factorize(pd.Series(labels))
     try:
-        return np.argsort(Timeline(column, name).positions, kind="stable")
+        return np.argsort(_read(distinct, name).ticks[codes], kind="stable")
     except InputError:
-        return np.arange(len(column))
+        return np.arange(len(codes))
 
 
-def _read(labels: pd.Index, name: str) -> _Scale:
+def _read(labels: pd.Index, name: str, english_only: bool = False) -> _Scale:
     if isinstance(labels, pd.CategoricalIndex) and labels.ordered:
         try:
-            _read(pd.Index(list(labels)), name)
+            # Labels in other languages keep the order and spacing that their categories declare.
+            _read(pd.Index(list(labels)), name, english_only=True)
         except InputError:
             return _categories(labels, name)
     values = list(labels)
@@ -98,7 +118,7 @@ def _read(labels: pd.Index, name: str) -> _Scale:
     numbers = pd.to_numeric(texts, errors="coerce")
     if np.isfinite(numbers).all():
         return _numbers(numbers, name)
-    spans = parse_spans(values, name)
+    spans = parse_spans(values, name, english_only=english_only)
     if spans is not None:
         return _calendar(spans, values[0], name)
     parts = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
@@ -126,7 +146,9 @@ def _numbers(numbers: np.ndarray, name: str) -> _Scale:
     whole = bool((numbers == np.round(numbers)).all())
     if whole and ((numbers > 180000) & (numbers < 220000) & (numbers % 100 >= 1) & (numbers % 100 <= 53)).all():
         if (numbers % 100 > 12).any() and np.ptp(numbers // 100) > 0:
-            raise InputError(f"Column {name!r} looks like year and week run together. Write them as 2020-W09.")
+            raise InputError(
+                f"Column {name!r} looks like year and week run together. To say which weeks, {WEEK_OPTION}."
+            )
         if (numbers % 100 <= 12).all():
             months = (numbers // 100 * 12 + numbers % 100 - 1).astype(np.int64)
             return _Scale("yyyymm", months, lambda ticks: ticks // 12 * 100 + ticks % 12 + 1)
@@ -137,10 +159,10 @@ def _numbers(numbers: np.ndarray, name: str) -> _Scale:
             return scale._replace(write=lambda ticks: scale.write(ticks).strftime("%Y%m%d").astype(int))
     if whole and len(numbers) > 2 and ((numbers > 10000) & (numbers < 80000)).all():
         # A spreadsheet's serial dates. Only months need care, since their lengths differ.
-        days = _SERIAL_ORIGIN + pd.to_timedelta(numbers, unit="D")
+        days = SERIAL_ORIGIN + pd.to_timedelta(numbers, unit="D")
         months = _calendar(list(days.to_period("D")), days[0], name)
         if months.unit != "D":
-            return months._replace(write=lambda ticks: (months.write(ticks) - _SERIAL_ORIGIN).days)
+            return months._replace(write=lambda ticks: (months.write(ticks) - SERIAL_ORIGIN).days)
     # Decimal years, as R's time() gives them: a twelfth is not exact in decimals.
     twelfths = np.round(numbers * 12)
     if (np.abs(numbers * 12 - twelfths) < 0.01).all() and (twelfths % 3).any():

@@ -1,0 +1,1 @@
+"""Calendar labels, time axes and reporting periods."""

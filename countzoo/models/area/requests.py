@@ -1,0 +1,37 @@
+"""Checks of what will be asked of a fit, for callers that want to fail before the fit and the bootstrap."""
+
+from collections.abc import Sequence
+
+from countzoo.data.table import TableLike
+from countzoo.errors import InputError
+from countzoo.models.area.bootstrap import matching_rows
+from countzoo.models.area.groups import By, group_rows
+from countzoo.models.area.hypotheses import check_testable
+from countzoo.models.area.model import AreaPoisson
+from countzoo.models.area.mse import require_analytic
+from countzoo.models.area.predict import checked_predictor
+
+
+def check_requests(
+    model: AreaPoisson,
+    *,
+    kind: str,
+    double: bool,
+    new_rows: TableLike,
+    analytic_mse: bool,
+    tests: Sequence[str],
+    totals: By,
+    scenario: TableLike,
+) -> None:
+    own = model._own
+    checked_predictor(own.panel.structure, kind)
+    if double and not own.panel.structure.present:
+        raise InputError("Only area models with a random effect have a double bootstrap. Leave double out.")
+    model._target(new_rows)
+    if analytic_mse:
+        require_analytic(own.panel)
+    for parameter in tests:
+        check_testable(parameter, model._parameters.names)
+    group_rows(own.table, totals)
+    if scenario is not None:
+        matching_rows(*model._target(None, scenario))
