@@ -32,7 +32,7 @@ def hardware() -> str:
     import jax
     import psutil
 
-    from countzoo.inference.workers import cores
+    from countzoo.inference.running.workers import cores
 
     details = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None

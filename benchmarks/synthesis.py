@@ -10,7 +10,7 @@ import numpy as np
 import countzoo as cz
 from benchmarks.external import external_path
 from benchmarks.harness import Row, Timing, growth, in_fresh_process, peak_gb, seconds, timed
-from countzoo.inference.runtime import float64
+from countzoo.inference.running.runtime import float64
 from countzoo.models.synthesis import chain
 from validation.synthesis.covid import JAPAN, JAPAN_TEST
 from validation.synthesis.problems import model_of, planted

@@ -10,7 +10,7 @@ import pandas as pd
 
 import countzoo as cz
 from benchmarks.pages import markdown_table
-from countzoo.inference.workers import map_tasks
+from countzoo.inference.running.workers import map_tasks
 from countzoo.results import scores
 from validation.calibration import calibrate, covers, parameter_hits, parameter_table, share
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import countzoo as cz
 from benchmarks.pages import markdown_table
-from countzoo.inference.workers import map_tasks
+from countzoo.inference.running.workers import map_tasks
 from countzoo.results import scores
 
 

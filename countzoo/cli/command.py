@@ -89,14 +89,14 @@ def _prepare(running: Running, samplers: tuple[str, ...]) -> None:
     """Refuse shared options that would fail only after some of the work, and turn on the compilation cache."""
     import jax
 
-    from countzoo.inference.bootstrap import check_replicates
+    from countzoo.inference.resampling.bootstrap import check_replicates
 
     for name, least in {"bootstrap": 1, "draws": 1, "warmup": 1, "chains": 1, "seed": 0}.items():
         if getattr(running, name) is not None:
             check_whole(f"--{name}", getattr(running, name), least)
     check_replicates(running.bootstrap or 1)
     if running.sampler is not None:
-        from countzoo.inference.sampling import SAMPLERS
+        from countzoo.inference.samplers.sampling import SAMPLERS
 
         check_choice("sampler", running.sampler, (*SAMPLERS, *samplers))
     if running.checkpoint is not None:

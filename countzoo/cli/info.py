@@ -10,7 +10,7 @@ def info() -> None:
     """
     import jax
 
-    from countzoo.inference.workers import cores, free_memory
+    from countzoo.inference.running.workers import cores, free_memory
     from countzoo.results.archive import current_versions
 
     facts = {

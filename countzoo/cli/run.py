@@ -90,7 +90,7 @@ def publish(
     print(summary, end="\n\n", flush=True)
     if running.out is None:
         return
-    from countzoo.inference.status import Status
+    from countzoo.inference.optimisers.status import Status
     from countzoo.results.export import export_table
 
     # The result goes first, so that nothing computed is lost if a later step fails.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference.quadrature import gauss_hermite
+from countzoo.inference.latent.quadrature import gauss_hermite
 from countzoo.likelihoods.pure.gamma import zero_log_density
 
 _MAX_STEPS = 100

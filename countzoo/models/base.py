@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from countzoo.errors import InputError, already_accepted, check_choice
-from countzoo.inference.checkpoint import PathLike
-from countzoo.inference.runtime import float64
-from countzoo.inference.workers import Executor
+from countzoo.inference.running.checkpoint import PathLike
+from countzoo.inference.running.runtime import float64
+from countzoo.inference.running.workers import Executor
+from countzoo.parameters import Parameters
 from countzoo.results.codec import Storable
-from countzoo.results.parameters import Parameters
 from countzoo.results.posterior import Posterior
 
 if TYPE_CHECKING:
-    from countzoo.inference.sampling import Hints
+    from countzoo.inference.samplers.sampling import Hints
 
 
 class Model(Storable, ABC):
@@ -70,8 +70,8 @@ class Model(Storable, ABC):
         is very large, and `predictive` adds prior and posterior predictive draws. Divergences, a poor
         R-hat and a low effective sample size warn.
         """
-        from countzoo.inference.sampling import Request, draw_posterior
-        from countzoo.models.priors import check_priors
+        from countzoo.inference.samplers.priors import check_priors
+        from countzoo.inference.samplers.sampling import Request, draw_posterior
 
         replaced = check_priors(priors, self._prior_names())
         request = Request(draws, warmup, chains, sampler, target_accept, log_likelihood, predictive)

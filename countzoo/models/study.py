@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from countzoo.errors import FitWarning, InputError, check_share, check_whole
-from countzoo.inference.checkpoint import Checkpoint, PathLike, fingerprint, resumable_map
-from countzoo.inference.status import BOUNDARY, NON_FINITE, Status
-from countzoo.inference.workers import Executor, progress_bar
+from countzoo.inference.optimisers.status import BOUNDARY, NON_FINITE, Status
+from countzoo.inference.running.checkpoint import Checkpoint, PathLike, fingerprint, resumable_map
+from countzoo.inference.running.workers import Executor, progress_bar
 from countzoo.models.base import Model
 from countzoo.results import scores
 from countzoo.results.codec import encode

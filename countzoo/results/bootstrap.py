@@ -8,9 +8,9 @@ import pandas as pd
 
 from countzoo.data.table import TableLike
 from countzoo.errors import check_share, warn
-from countzoo.inference.bootstrap import Job, Options, Tally, run_bootstrap
-from countzoo.inference.runtime import float64
-from countzoo.inference.status import Status
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling.bootstrap import Job, Options, Tally, run_bootstrap
+from countzoo.inference.running.runtime import float64
 from countzoo.results.archive import Result
 from countzoo.results.summary import Summary
 

@@ -11,11 +11,11 @@ from scipy.special import ndtr
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_share, listing, warn
-from countzoo.inference.bootstrap import Job, Options, run_bootstrap
-from countzoo.inference.checkpoint import PathLike
-from countzoo.inference.runtime import float64
-from countzoo.inference.status import Status
-from countzoo.inference.workers import Executor
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling.bootstrap import Job, Options, run_bootstrap
+from countzoo.inference.running.checkpoint import PathLike
+from countzoo.inference.running.runtime import float64
+from countzoo.inference.running.workers import Executor
 from countzoo.results.archive import Result
 from countzoo.results.bootstrap import Bootstrap
 from countzoo.results.summary import Summary

@@ -84,7 +84,7 @@ def test_priors_are_in_the_users_units_and_poor_chains_warn():
 
 
 def test_arviz_may_be_imported_before_numpyro():
-    imports = "import arviz, numpyro.distributions, countzoo.inference.target"
+    imports = "import arviz, numpyro.distributions, countzoo.inference.samplers.target"
     subprocess.run([sys.executable, "-c", f"{imports}; numpyro.factor('x', 1.0)"], check=True)
 
 

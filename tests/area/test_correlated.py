@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import countzoo as cz
-from countzoo.inference.runtime import keys
+from countzoo.inference.running.runtime import keys
 from countzoo.models.area.estimation import Estimator, evaluated
 from countzoo.models.area.likelihood import constant
 from countzoo.models.area.simulate import simulate

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import countzoo as cz
-from countzoo.inference.status import STEP_LIMIT
+from countzoo.inference.optimisers.status import STEP_LIMIT
 from countzoo.models.arma.solve import solve
 from tests.arma.support import TRUTH, by_the_paper, full_model, model
 

@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from countzoo.inference import nuts
-from countzoo.inference.batches import run_batch
-from countzoo.inference.em import Expectation, minimize_by_em
-from countzoo.inference.newton import Evaluation
-from countzoo.inference.runtime import keys
-from countzoo.inference.target import starting_point
+from countzoo.inference.optimisers.em import Expectation, minimize_by_em
+from countzoo.inference.optimisers.newton import Evaluation
+from countzoo.inference.running.batches import run_batch
+from countzoo.inference.running.runtime import keys
+from countzoo.inference.samplers import nuts
+from countzoo.inference.samplers.target import starting_point
 from countzoo.models.arma.bootstrap import replicate
 from countzoo.models.arma.derivatives import evaluate
 from countzoo.models.arma.recursion import follow

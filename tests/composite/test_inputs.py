@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 import countzoo as cz
-from countzoo.data.splines import Spline
+from countzoo.data.formulas.splines import Spline
 from countzoo.data.table import Table
 from countzoo.data.time.steps import STEPS, Schedule
 from countzoo.models.composite.tables import lower_ends

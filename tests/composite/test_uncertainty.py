@@ -10,9 +10,9 @@ from numpyro import handlers
 from scipy import sparse, special, stats
 
 import countzoo as cz
-from countzoo.inference import nuts, target
-from countzoo.inference.batches import run_batch
-from countzoo.inference.runtime import keys
+from countzoo.inference.running.batches import run_batch
+from countzoo.inference.running.runtime import keys
+from countzoo.inference.samplers import nuts, target
 from countzoo.likelihoods import CompositePoisson
 from countzoo.models.composite.program import _Standardised
 from countzoo.models.composite.whitening import prior_scales

@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse, stats
 
-from countzoo.inference import banded, sketch
-from countzoo.inference.moments import solve_equations
-from countzoo.inference.newton import Evaluation, differentiate, minimize
-from countzoo.inference.quadrature import log_integral, mode
-from countzoo.inference.status import Status
+from countzoo.algebra import banded
+from countzoo.inference.latent.quadrature import log_integral, mode
+from countzoo.inference.optimisers.equations import solve_equations
+from countzoo.inference.optimisers.newton import Evaluation, differentiate, minimize
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling import sketch
 from tests.area.support import integrated
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-from countzoo.inference import nuts, target
-from countzoo.inference.batches import run_batch
-from countzoo.inference.runtime import keys
+from countzoo.inference.running.batches import run_batch
+from countzoo.inference.running.runtime import keys
+from countzoo.inference.samplers import nuts, target
 from countzoo.models.area.estimation import Estimator, Start, estimate
 from countzoo.models.area.predict import Predictor
 from countzoo.models.area.resample import Setup

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 import countzoo as cz
 from countzoo.cli import main
 from countzoo.data.examples import example_path
-from countzoo.inference import batches
+from countzoo.inference.running import batches
 from tests.area.support import nc_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size)")

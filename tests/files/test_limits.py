@@ -43,7 +43,7 @@ def container(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_free_memory_respects_a_container(container, version):
-    from countzoo.inference.workers import free_memory
+    from countzoo.inference.running.workers import free_memory
 
     container(10**8, version)
     assert free_memory() == 10**8

@@ -9,7 +9,7 @@ import pytest
 import countzoo as cz
 from countzoo.cli import main, run
 from countzoo.cli.folder import MANIFEST, claimed
-from countzoo.inference.status import Status
+from countzoo.inference.optimisers.status import Status
 from tests.families import FAMILIES
 
 AREA = ["--formula", "deaths ~ nonwhite", "--area", "fips", "--exposure", "births"]

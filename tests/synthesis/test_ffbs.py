@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from countzoo.inference import ffbs
+from countzoo.inference.samplers import ffbs
 
 pytestmark = pytest.mark.usefixtures("x64")
 SIZE, LENGTH, DISCOUNT = 2, 4, 0.8

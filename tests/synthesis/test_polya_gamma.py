@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from countzoo.inference.splitmix import splitmix_key
+from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods import PolyaGamma
 from countzoo.likelihoods.pure.polya_gamma import gamma_draw, polya_gamma_draw
 

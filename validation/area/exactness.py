@@ -9,7 +9,7 @@ from numpyro.infer import NUTS
 
 from benchmarks.designs import THESIS_PARAMS, thesis_model
 from benchmarks.pages import markdown_table
-from countzoo.inference.runtime import float64
+from countzoo.inference.running.runtime import float64
 from tests.area.support import dense_laplace, fixed
 from validation.area.trials import unit_roots
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from countzoo.data.graphs.graph import row_standardised
-from countzoo.inference.batches import map_batches
-from countzoo.inference.status import BOUNDARY
+from countzoo.inference.optimisers.status import BOUNDARY
+from countzoo.inference.running.batches import map_batches
 from countzoo.models.area.estimation import Estimator, Start, estimate
 from countzoo.models.area.likelihood import cold_start
 from countzoo.models.area.predict import best_effects

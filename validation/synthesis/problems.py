@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import countzoo as cz
-from countzoo.inference.runtime import float64, keys
+from countzoo.inference.running.runtime import float64, keys
 from countzoo.models.synthesis.chain import Kernel
 from countzoo.models.synthesis.window import Prior, State, Window
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from countzoo.inference.quadrature import log_integral, posterior_moments
+from countzoo.inference.latent.quadrature import log_integral, posterior_moments
 
 _NODES = 24
 _COUNTS = 256

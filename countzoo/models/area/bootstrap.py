@@ -7,8 +7,8 @@ import pandas as pd
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_share
-from countzoo.inference import sketch
-from countzoo.inference.bootstrap import Tally
+from countzoo.inference.resampling import sketch
+from countzoo.inference.resampling.bootstrap import Tally
 from countzoo.models.area.groups import By, group_rows
 from countzoo.models.area.predict import Rows
 from countzoo.models.area.resample import Sums

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from countzoo.inference.newton import Solution
-from countzoo.inference.status import BOUNDARY, STEP_LIMIT
+from countzoo.inference.optimisers.newton import Solution
+from countzoo.inference.optimisers.status import BOUNDARY, STEP_LIMIT
 from countzoo.models.area import likelihood
 from countzoo.models.area.moments import fit_moments
-from countzoo.models.area.panel import Panel
+from countzoo.models.area.panel import Grids
 from countzoo.models.area.start import rough_curvature
 
 MAX_STEPS = 200
@@ -42,13 +42,13 @@ class Start(NamedTuple):
     tolerance: Any = 1e-9
 
     @classmethod
-    def at(cls, panel: Panel, theta: np.ndarray, curvature: np.ndarray | None = None) -> "Start":
+    def at(cls, panel: Grids, theta: np.ndarray, curvature: np.ndarray | None = None) -> "Start":
         shape = (len(panel.exposure) if panel.structure.time else 1, panel.exposure.shape[1])
         return cls(theta, rough_curvature(panel, theta) if curvature is None else curvature, np.full(shape, np.nan))
 
 
 @jax.jit
-def estimate(panel: Panel, counts: Array, start: Start, estimator: Estimator) -> Solution:
+def estimate(panel: Grids, counts: Array, start: Start, estimator: Estimator) -> Solution:
     if estimator.method == "moments":
         found = fit_moments(panel, counts, start.theta, estimator.rho)
     elif estimator.method == "pql" and panel.structure.present:
@@ -66,7 +66,7 @@ def estimate(panel: Panel, counts: Array, start: Start, estimator: Estimator) ->
     return found._replace(x=jnp.where(idle, 0.0, found.x), pinned=found.pinned | idle)
 
 
-def run(panel: Panel, counts: np.ndarray, start: Start, estimator: Estimator) -> Solution:
+def run(panel: Grids, counts: np.ndarray, start: Start, estimator: Estimator) -> Solution:
     """The estimate, in NumPy, with the Hessian measured where the search only approximated it."""
     panel, counts = jax.device_put((panel, counts))
     found = jax.device_get(estimate(panel, counts, start, estimator))
@@ -88,12 +88,12 @@ def run(panel: Panel, counts: np.ndarray, start: Start, estimator: Estimator) ->
     return found._replace(steps=steps, status=np.maximum(found.status, STEP_LIMIT))
 
 
-def evaluated(panel: Panel, counts: np.ndarray, theta: np.ndarray, estimator: Estimator) -> Solution:
+def evaluated(panel: Grids, counts: np.ndarray, theta: np.ndarray, estimator: Estimator) -> Solution:
     """A likelihood estimator's objective at `theta`, by one step of its search, which needs no new compilation."""
     return jax.device_get(estimate(panel, counts, Start.at(panel, theta)._replace(max_steps=1), estimator))
 
 
-def measured_hessian(panel: Panel, counts: np.ndarray, found: Solution) -> np.ndarray:
+def measured_hessian(panel: Grids, counts: np.ndarray, found: Solution) -> np.ndarray:
     """Differences of the exact gradient, over steps of a thousandth of a standard error or less."""
     x, upper = np.asarray(found.x), panel.structure.bounds(len(found.x))[1]
     sizes = np.minimum(1e-3 / np.sqrt(np.abs(np.diag(found.hessian)) + 1), 1e-3 * (1 - np.abs(x) * np.isfinite(upper)))

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference import banded
-from countzoo.inference.latent import Sites
+from countzoo.algebra import banded
+from countzoo.inference.latent.propagation import Sites
 from countzoo.likelihoods.pure.autoregression import ar1_precision
-from countzoo.models.area.panel import Components, Panel
+from countzoo.models.area.panel import Components, Grids
 
 
 class Effects(NamedTuple):
@@ -52,7 +52,7 @@ class TimeSystem(NamedTuple):
         return lax.scan(sweep, zero, (forward * self.pivots, jnp.roll(self.links, -1), self.pivots), reverse=True)[1]
 
 
-def _time_system(panel: Panel, components: Components, weight: Array) -> tuple[TimeSystem, Array, Array]:
+def _time_system(panel: Grids, components: Components, weight: Array) -> tuple[TimeSystem, Array, Array]:
     """The system, its log-determinant relative to P, and its solution for P times a column of ones."""
     load = components.time_variance * weight
     if panel.structure.time != "ar1":
@@ -84,7 +84,7 @@ class Field(NamedTuple):
     log_determinant: Array
 
     @classmethod
-    def of(cls, panel: Panel, components: Components, weight: Array) -> "Field":
+    def of(cls, panel: Grids, components: Components, weight: Array) -> "Field":
         time, over_time, passed = _time_system(panel, components, weight)
         load, space = components.area_variance * jnp.sum(weight * passed, axis=0), panel.space
         if space is None:
@@ -104,11 +104,11 @@ class Field(NamedTuple):
         return Effects(area, self.time.solve(pull - self.weight * (self.area_variance * area)))
 
 
-def smooth(panel: Panel, components: Components, sites: Sites) -> Array:
+def smooth(panel: Grids, components: Components, sites: Sites) -> Array:
     return Field.of(panel, components, sites.weight).solve(sites.pull).total(components)
 
 
-def marginals(panel: Panel, components: Components, sites: Sites) -> tuple[Array, Array]:
+def marginals(panel: Grids, components: Components, sites: Sites) -> tuple[Array, Array]:
     """Each cell's posterior mean and variance. The variance is the log-determinant's slope in the cell's weight."""
 
     def conditioned(weight: Array) -> tuple[Array, Field]:
@@ -119,7 +119,7 @@ def marginals(panel: Panel, components: Components, sites: Sites) -> tuple[Array
     return field.solve(sites.pull).total(components), variance
 
 
-def precision_form(panel: Panel, components: Components, left: Effects, right: Effects) -> Effects:
+def precision_form(panel: Grids, components: Components, left: Effects, right: Effects) -> Effects:
     """left'Q right for the area effects' and for the time effects' unit precision Q."""
     area: Any = left.area @ right.area
     time: Any = jnp.sum(left.time * right.time)
@@ -133,7 +133,7 @@ def precision_form(panel: Panel, components: Components, left: Effects, right: E
     return Effects(area, time)
 
 
-def prior_variances(panel: Panel, rho: Array) -> Array:
+def prior_variances(panel: Grids, rho: Array) -> Array:
     """The variance of each area's effect with unit innovations."""
     if panel.space is None:
         return jnp.ones(panel.exposure.shape[1])

@@ -10,11 +10,11 @@ import pandas as pd
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_whole, warn
-from countzoo.inference.bootstrap import Job, Options
-from countzoo.inference.checkpoint import PathLike
-from countzoo.inference.runtime import float64, keys
-from countzoo.inference.status import Status
-from countzoo.inference.workers import Executor
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling.bootstrap import Job, Options
+from countzoo.inference.running.checkpoint import PathLike
+from countzoo.inference.running.runtime import float64, keys
+from countzoo.inference.running.workers import Executor
 from countzoo.models.area import estimation, hypotheses, survey
 from countzoo.models.area.bootstrap import AreaBootstrap
 from countzoo.models.area.groups import By, group_rows, known_totals
@@ -23,9 +23,9 @@ from countzoo.models.area.mse import analytic_mse
 from countzoo.models.area.predict import Predicted, Predictor, Rows, checked_predictor, predict_rows
 from countzoo.models.area.resample import Setup, Sums
 from countzoo.models.area.sandwich import sandwich
+from countzoo.parameters import invert_information
 from countzoo.results.bootstrap import with_errors
 from countzoo.results.fit import Fit
-from countzoo.results.parameters import invert_information
 
 if TYPE_CHECKING:
     from countzoo.models.area.model import AreaPoisson, Target

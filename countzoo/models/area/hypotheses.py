@@ -9,8 +9,8 @@ from countzoo.data.graphs.graph import completed, row_standardised
 from countzoo.data.graphs.reader import read_graph
 from countzoo.data.ids import locate_ids
 from countzoo.errors import InputError, check_choice, check_whole, listing
-from countzoo.inference.bootstrap import Options, run_bootstrap
-from countzoo.inference.runtime import float64
+from countzoo.inference.resampling.bootstrap import Options, run_bootstrap
+from countzoo.inference.running.runtime import float64
 from countzoo.models.area.estimation import Estimator
 from countzoo.results.bootstrap import warn_of_failures
 

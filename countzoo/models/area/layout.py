@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from countzoo.algebra.banded import Pattern
 from countzoo.data.graphs.graph import Graph, row_standardised
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.data.table import Table
 from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, listing, warn
-from countzoo.inference.banded import Pattern
-from countzoo.inference.workers import free_memory
+from countzoo.inference.running.workers import free_memory
 from countzoo.likelihoods.pure.autoregression import Neighbours
-from countzoo.models.area.panel import Panel, Space, Structure
+from countzoo.models.area.panel import Grids, Space, Structure
 from countzoo.models.area.predict import Rows
 
 MAX_CELLS = 20_000_000
@@ -92,7 +92,7 @@ class Grid:
             period = locate_ids(table.column(time[0]), self.labels)
         return Rows(covariates, period, locate_ids(id_text(table.column(area)), self.areas))
 
-    def panel(self, rows: Rows, counts: np.ndarray, exposure: np.ndarray) -> tuple[Panel, np.ndarray]:
+    def panel(self, rows: Rows, counts: np.ndarray, exposure: np.ndarray) -> tuple[Grids, np.ndarray]:
         """The kernels' arrays, and the counts on the grid. A blank count gets exposure 0."""
         shape, seen = (len(self.periods), len(self.areas)), ~np.isnan(counts) & (exposure > 0)
         cells, needed = shape[0] * shape[1], 8 * shape[0] * shape[1] * (60 + 8 * rows.covariates.shape[1])
@@ -105,7 +105,7 @@ class Grid:
         arrays = np.zeros((rows.covariates.shape[1] + 2, *shape))
         arrays[:, rows.period[seen], rows.area[seen]] = np.c_[counts, exposure, rows.covariates][seen].T
         gaps = np.diff(self.periods).astype(np.int32)
-        return Panel(self.structure, arrays[2:], arrays[1], gaps, self.space), arrays[0]
+        return Grids(self.structure, arrays[2:], arrays[1], gaps, self.space), arrays[0]
 
 
 def _space(weights: sparse.csr_array) -> Space:

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaln, xlogy
 
-from countzoo.inference.latent import find_mode, sites_at
-from countzoo.inference.newton import Evaluation, Solution, differentiate, minimize
-from countzoo.inference.quadrature import log_integral, mode
-from countzoo.inference.status import BOUNDARY, CONVERGED, STEP_LIMIT
+from countzoo.inference.latent.propagation import find_mode, sites_at
+from countzoo.inference.latent.quadrature import log_integral, mode
+from countzoo.inference.optimisers.newton import Evaluation, Solution, differentiate, minimize
+from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED, STEP_LIMIT
 from countzoo.models.area.field import Effects, Field, precision_form, smooth
-from countzoo.models.area.panel import Components, Panel, rough_effect
+from countzoo.models.area.panel import Components, Grids, rough_effect
 
 _PQL_STEPS = 5000
 
@@ -23,7 +23,7 @@ def constant(counts: np.ndarray, exposure: np.ndarray) -> float:
     return float(np.sum(xlogy(counts, exposure) - gammaln(counts + 1)))
 
 
-def independent_objective(theta: Array, panel: Panel, counts: Array, nodes: int) -> Array:
+def independent_objective(theta: Array, panel: Grids, counts: Array, nodes: int) -> Array:
     beta, components = panel.structure.split(theta)
     mean, linear = panel.mean(beta), beta @ jnp.tensordot(panel.covariates, counts, 2)
     if not panel.structure.present:
@@ -33,20 +33,20 @@ def independent_objective(theta: Array, panel: Panel, counts: Array, nodes: int)
 
 
 def fit_independent(
-    panel: Panel, counts: Array, start: Array, nodes: int, max_steps: Array, tolerance: Array
+    panel: Grids, counts: Array, start: Array, nodes: int, max_steps: Array, tolerance: Array
 ) -> Solution:
     evaluate = differentiate(lambda theta: independent_objective(theta, panel, counts, nodes))
     return minimize(evaluate, start, *panel.structure.bounds(len(start)), max_steps=max_steps, tolerance=tolerance)
 
 
-def cold_start(theta: Array, panel: Panel, counts: Array) -> Array:
+def cold_start(theta: Array, panel: Grids, counts: Array) -> Array:
     """A first guess at the effects."""
     beta, components = panel.structure.split(theta)
     variance = components.area_variance + components.time_variance / (1 - components.rho_time**2)
     return rough_effect(panel.pooled(counts), panel.pooled(panel.mean(beta)), variance)
 
 
-def correlated_objective(theta: Array, guess: Array, panel: Panel, counts: Array) -> Evaluation:
+def correlated_objective(theta: Array, guess: Array, panel: Grids, counts: Array) -> Evaluation:
     """Laplace's approximation with its exact gradient, and the effects' mode as the next `guess`.
 
     The mode moves with the parameters. As in Rasmussen and Williams, "Gaussian Processes for Machine Learning",
@@ -91,7 +91,7 @@ def correlated_objective(theta: Array, guess: Array, panel: Panel, counts: Array
     )
 
 
-def unidentified(panel: Panel, theta: Array) -> Array:
+def unidentified(panel: Grids, theta: Array) -> Array:
     """Marks a correlation whose effect has no variance."""
     beta, components = panel.structure.split(theta)
     flags = Components(0.0, 1.0 * (components.area_variance <= 0), 0.0, 1.0 * (components.time_variance <= 0))
@@ -99,7 +99,7 @@ def unidentified(panel: Panel, theta: Array) -> Array:
 
 
 def fit_correlated(
-    panel: Panel, counts: Array, start: Array, curvature: Array, guess: Array, max_steps: Array, tolerance: Array
+    panel: Grids, counts: Array, start: Array, curvature: Array, guess: Array, max_steps: Array, tolerance: Array
 ) -> Solution:
     def evaluate(theta: Array, guess: Array) -> Evaluation:
         return correlated_objective(theta, guess, panel, counts)
@@ -110,7 +110,7 @@ def fit_correlated(
     )
 
 
-def fit_pql(panel: Panel, counts: Array, start: Array) -> Solution:
+def fit_pql(panel: Grids, counts: Array, start: Array) -> Solution:
     """The thesis's Algorithm 2. Its update (2.3.5) ignores the effects' uncertainty, so it shrinks the variance."""
     totals = panel.pooled(counts)
     units = jnp.sum(panel.pooled(panel.exposure) > 0)

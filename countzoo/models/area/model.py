@@ -7,27 +7,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from countzoo.data.formula import Design, Formula
+from countzoo.data.formulas.formula import Design, Formula
 from countzoo.data.graphs.graph import MAX_DENSE_AREAS, completed
 from countzoo.data.graphs.reader import read_graph
 from countzoo.data.names import check_names, check_optional_names
 from countzoo.data.table import Table, TableLike, require_events
 from countzoo.errors import InputError, check_choice, check_whole, warn
-from countzoo.inference.runtime import float64, keys, resolve_seed
+from countzoo.inference.running.runtime import float64, keys, resolve_seed
 from countzoo.models.area import words
 from countzoo.models.area.estimation import Estimator
 from countzoo.models.area.fit import AreaFit
 from countzoo.models.area.layout import Grid
-from countzoo.models.area.panel import Panel, Structure
+from countzoo.models.area.panel import Grids, Structure
 from countzoo.models.area.posterior import AreaPosterior
 from countzoo.models.area.predict import Rows
 from countzoo.models.area.simulate import simulate
 from countzoo.models.area.start import starting_values
 from countzoo.models.base import Model
-from countzoo.results.parameters import Parameters
+from countzoo.parameters import Parameters
 
 if TYPE_CHECKING:
-    from countzoo.inference.sampling import Hints
+    from countzoo.inference.samplers.sampling import Hints
 
 
 class Target(NamedTuple):
@@ -37,7 +37,7 @@ class Target(NamedTuple):
     exposure: np.ndarray
     rows: Rows
     grid: Grid
-    panel: Panel
+    panel: Grids
     counts: np.ndarray
 
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from countzoo.inference import banded
-from countzoo.inference.moments import solve_equations
-from countzoo.inference.newton import Solution
-from countzoo.inference.status import BOUNDARY, CONVERGED
+from countzoo.algebra import banded
+from countzoo.inference.optimisers.equations import solve_equations
+from countzoo.inference.optimisers.newton import Solution
+from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED
 from countzoo.models.area.field import prior_variances
 from countzoo.models.area.likelihood import cold_start
-from countzoo.models.area.panel import LARGEST_RHO, Components, Panel, Structure
+from countzoo.models.area.panel import LARGEST_RHO, Components, Grids, Structure
 from countzoo.models.area.predict import best_effects
 
 
-def observed_moments(panel: Panel, counts: Array) -> Array:
+def observed_moments(panel: Grids, counts: Array) -> Array:
     totals = jnp.sum(counts, axis=0)
     products = Components(
         totals @ totals, jnp.sum(totals) ** 2 - totals @ totals, jnp.sum(counts**2), jnp.sum(counts[1:] * counts[:-1])
@@ -27,7 +27,7 @@ def observed_moments(panel: Panel, counts: Array) -> Array:
     return panel.structure.join(jnp.tensordot(panel.covariates, counts, 2), products)
 
 
-def expected_moments(theta: Array, panel: Panel, spread: Array) -> Array:
+def expected_moments(theta: Array, panel: Grids, spread: Array) -> Array:
     """`spread` is the area effects' unit covariance, or only its diagonal if the ρ equation is not needed."""
     beta, components = panel.structure.split(theta)
     by_area = components.area_variance * (jnp.diag(spread) if spread.ndim == 2 else spread)
@@ -49,7 +49,7 @@ def expected_moments(theta: Array, panel: Panel, spread: Array) -> Array:
     return panel.structure.join(jnp.tensordot(panel.covariates, mean, 2), products)
 
 
-def fit_moments(panel: Panel, counts: Array, start: Array, rho: str) -> Solution:
+def fit_moments(panel: Grids, counts: Array, start: Array, rho: str) -> Solution:
     """`rho` picks the thesis's option for `rho_space`: "moran", or "equations"."""
     if panel.space is None:
         return _solve(panel, counts, start, prior_variances(panel, jnp.zeros(())))
@@ -64,7 +64,7 @@ def fit_moments(panel: Panel, counts: Array, start: Array, rho: str) -> Solution
     return _profile_rho(panel, plain, counts, start)
 
 
-def moran_index(panel: Panel, values: Array) -> Array:
+def moran_index(panel: Grids, values: Array) -> Array:
     """Moran's I (3.3.3) over the areas that have data."""
     assert panel.space is not None
     links, seen = panel.space.neighbours, jnp.sum(panel.exposure, axis=0) > 0
@@ -74,7 +74,7 @@ def moran_index(panel: Panel, values: Array) -> Array:
     return jnp.where(scale > 0, jnp.sum(seen) * weights @ (centred[links.rows] * centred[links.columns]) / scale, 0.0)
 
 
-def _solve(panel: Panel, counts: Array, start: Array, spread: Array) -> Solution:
+def _solve(panel: Grids, counts: Array, start: Array, spread: Array) -> Solution:
     """All equations of a model without `rho_space`, with the stationary time variance as the unknown."""
     structure, observed = panel.structure, observed_moments(panel, counts)
     size = len(panel.covariates)
@@ -94,7 +94,7 @@ def _solve(panel: Panel, counts: Array, start: Array, spread: Array) -> Solution
     return found._replace(x=rescaled(found.x, 1))
 
 
-def _moran_estimate(panel: Panel, plain: Panel, counts: Array, start: Array) -> tuple[Array, Array]:
+def _moran_estimate(panel: Grids, plain: Grids, counts: Array, start: Array) -> tuple[Array, Array]:
     """Moran's I of the Pearson residuals without effects (3.6) or, over time, of the predicted area effects (5.7.1)."""
     ones = jnp.ones(counts.shape[1])
     if len(counts) == 1:
@@ -107,14 +107,14 @@ def _moran_estimate(panel: Panel, plain: Panel, counts: Array, start: Array) -> 
     return jnp.clip(moran_index(panel, values), -LARGEST_RHO, LARGEST_RHO), found.status
 
 
-def unit_covariance(panel: Panel, rho: Array) -> Array:
+def unit_covariance(panel: Grids, rho: Array) -> Array:
     assert panel.space is not None
     pattern = panel.space.pattern
     factor = banded.factorise(pattern, panel.space.precision(rho))
     return jax.vmap(lambda column: banded.solve(pattern, factor, column))(jnp.eye(len(pattern.rank)))
 
 
-def _profile_rho(panel: Panel, plain: Panel, counts: Array, start: Array) -> Solution:
+def _profile_rho(panel: Grids, plain: Grids, counts: Array, start: Array) -> Solution:
     """The ρ that comes closest to its equation when all the others hold, on ever finer grids.
 
     With an intercept the equations together ask for a grand total without variance, so there is no root.

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from countzoo.errors import InputError
-from countzoo.inference.bootstrap import Options, run_bootstrap
+from countzoo.inference.resampling.bootstrap import Options, run_bootstrap
 from countzoo.models.area.analytic import row_terms, second_order_mse
-from countzoo.models.area.panel import Panel
+from countzoo.models.area.panel import Grids
 from countzoo.models.area.sandwich import first_order_bias, sandwich
 from countzoo.results.bootstrap import warn_of_failures
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _REFITS = 1000
 
 
-def require_analytic(panel: Panel) -> None:
+def require_analytic(panel: Grids) -> None:
     if not panel.structure.independent or (panel.structure.area is not None and len(panel.exposure) > 1):
         raise InputError("The analytic MSE needs one count per independent effect. Use fit.bootstrap() for this model.")
 

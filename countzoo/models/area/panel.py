@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from countzoo.inference.banded import Pattern
+from countzoo.algebra.banded import Pattern
 from countzoo.likelihoods.pure.autoregression import Neighbours
-from countzoo.results.parameters import Scalar
+from countzoo.parameters import Scalar
 
 LARGEST_RHO = 0.999
 
@@ -79,7 +79,7 @@ class Space(NamedTuple):
         return self.terms[0] + rho * self.terms[1] + rho**2 * self.terms[2]
 
 
-class Panel(NamedTuple):
+class Grids(NamedTuple):
     """`covariates` is [coefficient, period, area]; `gaps` are the whole steps between consecutive periods."""
 
     structure: Structure

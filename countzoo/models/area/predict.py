@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from countzoo.errors import InputError, check_choice, check_whole
-from countzoo.inference.latent import propagate
-from countzoo.inference.quadrature import posterior_moments
-from countzoo.inference.runtime import substream
+from countzoo.inference.latent.propagation import propagate
+from countzoo.inference.latent.quadrature import posterior_moments
+from countzoo.inference.running.runtime import substream
 from countzoo.models.area.field import Field, marginals, prior_variances
 from countzoo.models.area.likelihood import cold_start
-from countzoo.models.area.panel import Panel, Structure
+from countzoo.models.area.panel import Grids, Structure
 
 KINDS = ("ebp", "ebp_marginal", "ebp_monte_carlo", "plugin", "synthetic")
 NODES = 24
@@ -49,7 +49,7 @@ class Rows(NamedTuple):
         return jnp.exp(linear) * ratio[self.period if len(ratio) > 1 else 0, self.area]
 
 
-def best_effects(theta: Array, panel: Panel, counts: Array, guess: Array, marginal: bool = False) -> Predicted:
+def best_effects(theta: Array, panel: Grids, counts: Array, guess: Array, marginal: bool = False) -> Predicted:
     """Posterior means given all counts or, if `marginal`, given each area's own (3.4.3, 5.5.7)."""
     beta, components = panel.structure.split(theta)
     totals, mean = panel.pooled(counts), panel.pooled(panel.mean(beta))
@@ -68,7 +68,7 @@ def best_effects(theta: Array, panel: Panel, counts: Array, guess: Array, margin
 
 
 def predicted_effects(
-    theta: Array, panel: Panel, counts: Array, predictor: Predictor, key: Array, guess: Array | None = None
+    theta: Array, panel: Grids, counts: Array, predictor: Predictor, key: Array, guess: Array | None = None
 ) -> Predicted:
     if predictor.kind == "synthetic":
         zero = jnp.zeros_like(panel.pooled(counts))
@@ -82,18 +82,18 @@ def predicted_effects(
 
 @jax.jit
 def predict_rows(
-    theta: Array, panel: Panel, counts: Array, predictor: Predictor, key: Array, rows: Rows
+    theta: Array, panel: Grids, counts: Array, predictor: Predictor, key: Array, rows: Rows
 ) -> tuple[Array, Predicted]:
     predicted = predicted_effects(theta, panel, counts, predictor, key)
     return rows.rates(theta, predicted.ratio), predicted
 
 
-def _single(panel: Panel, ratio: Array, effect: Array) -> Predicted:
+def _single(panel: Grids, ratio: Array, effect: Array) -> Predicted:
     by_time = panel.structure.time is not None
     return Predicted(ratio, effect[0] * (not by_time), effect * by_time, jnp.array(True))
 
 
-def _antithetic(theta: Array, panel: Panel, counts: Array, draws: int, key: Array) -> Predicted:
+def _antithetic(theta: Array, panel: Grids, counts: Array, draws: int, key: Array) -> Predicted:
     """The thesis's Algorithm 4, with running sums rescaled so that large counts cannot overflow."""
     beta, components = panel.structure.split(theta)
     totals, mean = panel.pooled(counts), panel.pooled(panel.mean(beta))

@@ -9,15 +9,15 @@ import numpyro
 import numpyro.distributions as dist
 from jax.tree_util import Partial
 
-from countzoo.inference.sampling import Hints
-from countzoo.inference.target import OBSERVED
+from countzoo.inference.samplers.priors import Coefficients, Priors, check_support, scalar, whitened
+from countzoo.inference.samplers.sampling import Hints
+from countzoo.inference.samplers.target import OBSERVED
 from countzoo.likelihoods.ar1 import AR1
 from countzoo.likelihoods.poisson import LogPoisson
 from countzoo.likelihoods.sar import SAR
 from countzoo.models.area.field import Field
-from countzoo.models.area.panel import Components, Panel, rough_effect
+from countzoo.models.area.panel import Components, Grids, rough_effect
 from countzoo.models.area.predict import Rows
-from countzoo.models.priors import Coefficients, Priors, check_support, scalar, whitened
 
 if TYPE_CHECKING:
     from countzoo.models.area.model import AreaPoisson
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 class _Data(NamedTuple):
     """`weight` and `log_rate` are a normal stand-in for the likelihood. They only shape the sampler's coordinates."""
 
-    panel: Panel
+    panel: Grids
     rows: Rows
     counts: Any
     log_exposure: Any

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference.bootstrap import Job, Replicate, doubled, scored
-from countzoo.inference.runtime import second_key
-from countzoo.inference.status import BOUNDARY, NON_FINITE, STEP_LIMIT
+from countzoo.inference.optimisers.status import BOUNDARY, NON_FINITE, STEP_LIMIT
+from countzoo.inference.resampling.bootstrap import Job, Replicate, doubled, scored
+from countzoo.inference.running.runtime import second_key
 from countzoo.models.area.estimation import Estimator, Start, estimate
-from countzoo.models.area.panel import Panel
+from countzoo.models.area.panel import Grids
 from countzoo.models.area.predict import Predictor, Rows, predicted_effects
 from countzoo.models.area.simulate import simulate
 
@@ -40,7 +40,7 @@ class Sums:
 class Setup(NamedTuple):
     """Without `rows`, only the parameters are wanted."""
 
-    panel: Panel
+    panel: Grids
     truth: Any
     start: Start
     estimator: Estimator

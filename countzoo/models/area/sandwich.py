@@ -4,17 +4,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from countzoo.inference.batches import map_batches
-from countzoo.inference.runtime import keys
+from countzoo.inference.running.batches import map_batches
+from countzoo.inference.running.runtime import keys
 from countzoo.models.area.field import prior_variances
 from countzoo.models.area.moments import expected_moments, observed_moments
-from countzoo.models.area.panel import Panel
+from countzoo.models.area.panel import Grids
 from countzoo.models.area.simulate import simulate
 
 _DRAWS = 1000
 
 
-def sandwich(panel: Panel, theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+def sandwich(panel: Grids, theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
     """NaN for pinned parameters, and for `rho_space`, which has no equation that it solves."""
     free = ~pinned
     if panel.space is not None:
@@ -28,13 +28,13 @@ def sandwich(panel: Panel, theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
     return covariance
 
 
-def first_order_bias(panel: Panel, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def first_order_bias(panel: Grids, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """−½ H⁻¹ E[q] of the thesis's Proposition 2.1, with the expectation taken exactly."""
     bends = np.einsum("kij,ij->k", np.asarray(_bends(theta, panel)), covariance)
     return -0.5 * np.linalg.solve(np.asarray(_slopes(theta, panel)), bends)
 
 
-def _expected(theta: Array, panel: Panel) -> Array:
+def _expected(theta: Array, panel: Grids) -> Array:
     return expected_moments(theta, panel, prior_variances(panel, panel.structure.split(theta)[1].rho_space))
 
 
@@ -42,7 +42,7 @@ _slopes = jax.jit(jax.jacfwd(_expected))
 _bends = jax.jit(jax.jacfwd(jax.jacfwd(_expected)))
 
 
-def _moment_covariance(panel: Panel, theta: np.ndarray) -> np.ndarray:
+def _moment_covariance(panel: Grids, theta: np.ndarray) -> np.ndarray:
     """Exact where the effects are independent, and from simulated data elsewhere."""
     if not panel.structure.independent:
         batches = map_batches(_simulated_moments, keys(0, _DRAWS), (theta, panel), footprint=200 * panel.exposure.size)
@@ -67,6 +67,6 @@ def _moment_covariance(panel: Panel, theta: np.ndarray) -> np.ndarray:
     return np.block([[linear, cross[:, None]], [cross, square.sum()]])
 
 
-def _simulated_moments(key: Array, shared: tuple[Array, Panel]) -> Array:
+def _simulated_moments(key: Array, shared: tuple[Array, Grids]) -> Array:
     theta, panel = shared
     return observed_moments(panel, simulate(key, theta, panel)[0])

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference import banded
-from countzoo.inference.runtime import substream
+from countzoo.algebra import banded
+from countzoo.inference.running.runtime import substream
 from countzoo.likelihoods.pure.autoregression import ar1_steps
 from countzoo.likelihoods.pure.poisson import poisson_draw
-from countzoo.models.area.panel import Panel
+from countzoo.models.area.panel import Grids
 
 
 @jax.jit
-def simulate(key: Array, theta: Array, panel: Panel) -> tuple[Array, Array]:
+def simulate(key: Array, theta: Array, panel: Grids) -> tuple[Array, Array]:
     """Counts on the grid, and exp of the effects behind them."""
     beta, components = panel.structure.split(theta)
     area_key, time_key, count_key = (substream(key, number) for number in range(3))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from countzoo.models.area.panel import Components, Panel
+from countzoo.models.area.panel import Components, Grids
 
 _LEAST_VARIANCE = 0.02
 
 
-def starting_values(panel: Panel, counts: np.ndarray, intercept: int | None) -> np.ndarray:
+def starting_values(panel: Grids, counts: np.ndarray, intercept: int | None) -> np.ndarray:
     structure, seen = panel.structure, panel.exposure > 0
     design, exposure, observed = panel.covariates[:, seen].T, panel.exposure[seen], counts[seen]
     # Adding half a count at the overall rate keeps small exposures from looking like high rates.
@@ -38,7 +38,7 @@ def starting_values(panel: Panel, counts: np.ndarray, intercept: int | None) -> 
     return structure.join(beta, components, np)
 
 
-def rough_curvature(panel: Panel, theta: np.ndarray) -> np.ndarray:
+def rough_curvature(panel: Grids, theta: np.ndarray) -> np.ndarray:
     """The information at `theta` if the log rates were normal and both correlations 0."""
     beta, (area, _, time, rho) = panel.structure.split(theta)
     mean = panel.exposure * np.exp(np.tensordot(beta, panel.covariates, 1).clip(-300, 300))

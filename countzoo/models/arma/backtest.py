@@ -9,18 +9,18 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from countzoo.errors import InputError, check_share, check_whole, warn
-from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.status import BOUNDARY, Status
-from countzoo.inference.workers import Executor, progress_bar
+from countzoo.inference.optimisers.status import BOUNDARY, Status
+from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
+from countzoo.inference.running.workers import Executor, progress_bar
 from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
 from countzoo.models.arma.forecast import described, require_room
 from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.paths import Paths, normal_draws, padded_steps, simulate_paths
 from countzoo.models.arma.recursion import Series
-from countzoo.models.arma.solve import Problem, solve
+from countzoo.models.arma.solve import Maximisation, solve
+from countzoo.parameters import invert_information
 from countzoo.results import scores
 from countzoo.results.archive import Result
-from countzoo.results.parameters import invert_information
 from countzoo.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _COLUMNS = ("mean", "median", "lower", "upper", "p_zero", "overflowed", "crps", "wis", "log_score")
 
 
-class Plan(NamedTuple):
+class BacktestPlan(NamedTuple):
     horizon: int
     every: int
     level: float
@@ -90,7 +90,7 @@ def backtest_origins(layout: Layout, span: tuple[Any, Any], horizon: int, every:
 def run_backtest(
     model: "CountARMA",
     span: tuple[Any, Any],
-    plan: Plan,
+    plan: BacktestPlan,
     method: str,
     seed: int | None,
     executor: Executor | None,
@@ -146,7 +146,7 @@ def _span(layout: Layout, first: Any, last: Any) -> tuple[int, int]:
     return start, stop
 
 
-def _from_origin(task: tuple[int, int], shared: tuple[Problem, Plan]) -> dict[str, np.ndarray]:
+def _from_origin(task: tuple[int, int], shared: tuple[Maximisation, BacktestPlan]) -> dict[str, np.ndarray]:
     """Later counts are masked, not cut off, so every origin shares one compilation. No start comes from them."""
     (seed, origin), (problem, plan) = task, shared
     series = problem.series

@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from countzoo.inference.batches import choose_batch_size, run_batch
-from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.workers import Executor, progress_bar
-from countzoo.models.arma.solve import Estimate, Problem, solve, solve_one
+from countzoo.inference.running.batches import choose_batch_size, run_batch
+from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
+from countzoo.inference.running.workers import Executor, progress_bar
+from countzoo.models.arma.solve import Maximisation, Maximum, solve, solve_one
 
 _FITS_PER_CPU_TASK = 8
 
 
 def solve_all(
-    problems: Sequence[Problem],
+    problems: Sequence[Maximisation],
     footprint: int,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> list[Estimate]:
+) -> list[Maximum]:
     """In the given order. Problems of one shape go together, in batches that the cores or devices share out.
 
     A vectorised batch waits for the series that needs most starts, so a CPU runs a batch's fits one after another.
@@ -39,14 +39,14 @@ def solve_all(
     with progress_bar(len(tasks), "fitting", progress) as bar:
         results = resumable_map(_solve_batch, tasks, vectorised, store, executor=executor, done=bar.update)
     found = {
-        place: Estimate(**{name: values[row] for name, values in result.items()})
+        place: Maximum(**{name: values[row] for name, values in result.items()})
         for batch, result in zip(batches, results, strict=True)
         for row, place in enumerate(batch)
     }
     return [found[place] for place in range(len(problems))]
 
 
-def _solve_batch(problems: list[Problem], vectorised: bool) -> dict[str, np.ndarray]:
+def _solve_batch(problems: list[Maximisation], vectorised: bool) -> dict[str, np.ndarray]:
     if vectorised:
         return run_batch(solve_one, 1, _stacked(problems), None)._asdict()
     return _stacked([jax.device_get(solve(problem)) for problem in problems])._asdict()

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from countzoo.data.table import TableLike
-from countzoo.inference.bootstrap import Job, Replicate, scored
-from countzoo.inference.status import NON_FINITE
+from countzoo.inference.optimisers.status import NON_FINITE
+from countzoo.inference.resampling.bootstrap import Job, Replicate, scored
 from countzoo.models.arma.forecast import Forecaster
 from countzoo.models.arma.layout import Layout
-from countzoo.models.arma.predict import Target, conditional, target_of
+from countzoo.models.arma.predict import SeriesTarget, conditional, target_of
 from countzoo.models.arma.recursion import REACH, follow, log_expected
 from countzoo.models.arma.simulate import walk
-from countzoo.models.arma.solve import Problem, solve_one
+from countzoo.models.arma.solve import Maximisation, solve_one
 from countzoo.results.bootstrap import Bootstrap
 
 if TYPE_CHECKING:
@@ -36,21 +36,21 @@ class ARMABootstrap(Bootstrap["ARMAFit"], Forecaster, tag="arma.bootstrap"):
         return np.vstack([self.fit._x, refits]), True
 
 
-class _Shared(NamedTuple):
-    problem: Problem
+class _SeriesReplicates(NamedTuple):
+    problem: Maximisation
     slots: Any
-    target: Target
+    target: SeriesTarget
     truth: Any
 
 
 def bootstrap_job(layout: Layout, x: np.ndarray, method: str, data: TableLike, kind: str | None) -> Job:
     rows = layout.rows(data)
     truth = conditional(layout, x, rows, kind).rate.clip(np.exp(-REACH), np.exp(REACH))
-    shared = _Shared(layout.problem(method, _STARTS, x), layout.slots, target_of(layout, rows, kind), truth)
+    shared = _SeriesReplicates(layout.problem(method, _STARTS, x), layout.slots, target_of(layout, rows, kind), truth)
     return Job(replicate, shared, layout.footprint)
 
 
-def replicate(key: Array, shared: _Shared) -> Replicate:
+def replicate(key: Array, shared: _SeriesReplicates) -> Replicate:
     problem, target = shared.problem, shared.target
     structure, series = problem.structure, problem.series
     counts = walk(key, structure, problem.guess, series)[0]

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from countzoo.inference.em import Expectation
-from countzoo.inference.newton import Evaluation
+from countzoo.inference.optimisers.em import Expectation
+from countzoo.inference.optimisers.newton import Evaluation
 from countzoo.likelihoods.pure.zero_inflated_nb import peak_change, poisson_peak
 from countzoo.models.arma.local import EXCESS, PAIRS, Local, feedback, masked, mixture
-from countzoo.models.arma.recursion import Series, Structure, advance, follow, shifted, sweep
+from countzoo.models.arma.recursion import Recursion, Series, advance, follow, shifted, sweep
 
 
-def evaluate(structure: Structure, x: Array, series: Series, given: Array, complete: Array) -> tuple[Evaluation, Array]:
+def evaluate(structure: Recursion, x: Array, series: Series, given: Array, complete: Array) -> tuple[Evaluation, Array]:
     """The negative log-likelihood without its constant, `poisson_peak`. The carry is the `Expectation` at `x`.
 
     If `complete`, the objective is that of EM's M-step, for the chances of an extra zero `given`. Also returns the
@@ -59,19 +59,19 @@ def evaluate(structure: Structure, x: Array, series: Series, given: Array, compl
 
 
 @jax.custom_jvp
-def pointwise(structure: Structure, x: Array, series: Series) -> Array:
+def pointwise(structure: Recursion, x: Array, series: Series) -> Array:
     """Each count's log probability given the earlier ones, with a fast derivative in `x` alone."""
     return _scores(structure, x, series)[0]
 
 
 @pointwise.defjvp
-def _pointwise_jvp(point: tuple[Structure, Array, Series], change: tuple[Any, Array, Any]) -> tuple[Array, Array]:
+def _pointwise_jvp(point: tuple[Recursion, Array, Series], change: tuple[Any, Array, Any]) -> tuple[Array, Array]:
     values, scores = _scores(*point)
     return values, scores @ change[1]
 
 
 @jax.jit
-def _scores(structure: Structure, x: Array, series: Series) -> tuple[Array, Array]:
+def _scores(structure: Recursion, x: Array, series: Series) -> tuple[Array, Array]:
     path, counts = follow(structure, x, series), series.counts
     safe = jnp.where(series.seen, path.predictors, 0.0)
     value, slopes, _ = masked(mixture(counts, safe, x[-1], counts, jnp.array(False)).objective, series.seen)
@@ -81,7 +81,7 @@ def _scores(structure: Structure, x: Array, series: Series) -> tuple[Array, Arra
     return value + peak[0] + poisson_peak(counts), scores + (slopes[EXCESS] + peak[1])[:, None] * np.eye(x.size)[-1]
 
 
-def _sensitivities(structure: Structure, weights: Array, series: Series, dynamic: Array, fed: Local) -> Array:
+def _sensitivities(structure: Recursion, weights: Array, series: Series, dynamic: Array, fed: Local) -> Array:
     """The Jacobian of the dynamic terms: [period, part, parameter]."""
     placement, parts = structure.placement, range(len(dynamic))
     last = np.eye(placement.shape[-1])[-1]

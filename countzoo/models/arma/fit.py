@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_choice
-from countzoo.inference.bootstrap import Job
-from countzoo.inference.runtime import float64, resolve_seed
-from countzoo.inference.status import Status
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling.bootstrap import Job
+from countzoo.inference.running.runtime import float64, resolve_seed
 from countzoo.models.arma import diagnostics
 from countzoo.models.arma.bootstrap import ARMABootstrap, bootstrap_job
 from countzoo.models.arma.forecast import Forecaster
@@ -20,10 +20,10 @@ from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.paths import normal_draws
 from countzoo.models.arma.predict import Conditional, conditional, prediction_frame
 from countzoo.models.arma.profile import profile_intervals
-from countzoo.models.arma.solve import SAME_MAXIMUM, Estimate
+from countzoo.models.arma.solve import SAME_MAXIMUM, Maximum
+from countzoo.parameters import invert_information
 from countzoo.results import comparison
 from countzoo.results.fit import Fit
-from countzoo.results.parameters import invert_information
 
 if TYPE_CHECKING:
     from countzoo.models.arma.model import CountARMA  # noqa: F401
@@ -109,7 +109,7 @@ class ARMAFit(Fit["CountARMA"], Forecaster, tag="arma.fit"):
         return profile_intervals(self._layout, self._x, self._covariance, self.loglik, names, level)
 
     @classmethod
-    def _of(cls, model: Any, method: str, estimate: Estimate) -> Self:
+    def _of(cls, model: Any, method: str, estimate: Maximum) -> Self:
         layout, status = model._layout, Status.from_code(estimate.status)
         slots, parameters = layout.slots, layout.parameters
         covariance = invert_information(

@@ -8,9 +8,9 @@ import pandas as pd
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_share, check_whole, listing, warn
-from countzoo.inference.runtime import float64, resolve_seed
-from countzoo.inference.workers import require_device_memory
-from countzoo.models.arma.layout import Layout, Rows
+from countzoo.inference.running.runtime import float64, resolve_seed
+from countzoo.inference.running.workers import require_device_memory
+from countzoo.models.arma.layout import Layout, SeriesRows
 from countzoo.models.arma.paths import Paths, padded_steps, simulate_paths
 from countzoo.results import scores
 
@@ -127,7 +127,7 @@ def require_room(steps: int, paths: int) -> None:
     require_device_memory(needed, "These paths", "Ask for fewer paths or steps.")
 
 
-def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[Rows, int]:
+def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[SeriesRows, int]:
     """Rows that cover the coming periods. Without `steps`, all that the table has."""
     rows, needed = layout.rows(data), [*layout.covariates, *filter(None, [layout.exposure_name])]
     if steps is None and data is not None and rows.positions.max() < layout.end:

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from countzoo.data.formula import Design
+from countzoo.data.formulas.formula import Design
 from countzoo.data.table import Table, TableLike, require_events
 from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError
-from countzoo.inference.workers import require_device_memory
+from countzoo.inference.running.workers import require_device_memory
 from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
-from countzoo.models.arma.recursion import Series, Structure
-from countzoo.models.arma.solve import Problem
+from countzoo.models.arma.recursion import Recursion, Series
+from countzoo.models.arma.solve import Maximisation
 from countzoo.models.arma.terms import FEEDBACKS, TREND, SeriesFormula, arma_terms, numbered
-from countzoo.results.parameters import Parameters, Scalar
+from countzoo.parameters import Parameters, Scalar
 
 MAX_PERIODS = 2_000_000
 MAX_PARAMETERS = 200
@@ -23,7 +23,7 @@ STARTS = (2, 32)
 DISPERSION = Scalar("dispersion", "inverse", 0.0, 1e4)
 
 
-class Rows(NamedTuple):
+class SeriesRows(NamedTuple):
     """Rows of a table on the time axis. `design` is as in `Series`."""
 
     table: Table
@@ -74,7 +74,7 @@ class Layout:
         self.end = int(positions[self.observed].max()) + 1
         """The position that follows the last count."""
         self._require_room()
-        self.own = Rows(table, positions, exposure, self._widened([design.matrix for design in self.designs]))
+        self.own = SeriesRows(table, positions, exposure, self._widened([design.matrix for design in self.designs]))
         self.series = self.grid(self.own, self.observed, 0, padded_length(self.timeline.length), self.counts)
 
     @property
@@ -92,12 +92,12 @@ class Layout:
         x[..., self.slots] = inner
         return x
 
-    def problem(self, method: str, starts: tuple[int, int] = STARTS, guess: np.ndarray | None = None) -> Problem:
+    def problem(self, method: str, starts: tuple[int, int] = STARTS, guess: np.ndarray | None = None) -> Maximisation:
         """What the solver takes, for the least and most `starts`."""
         intercept = np.zeros(self.width, bool)
         if self.inflated:
             intercept[self.parameters.names.index("zero.Intercept")] = True
-        return Problem(
+        return Maximisation(
             self.structure,
             self.series,
             *self.bounds,
@@ -108,7 +108,7 @@ class Layout:
             np.bool_(method == "em" and self.inflated),
         )
 
-    def rows(self, data: TableLike) -> Rows:
+    def rows(self, data: TableLike) -> SeriesRows:
         """Another table's rows, or the model's own for None."""
         if data is None:
             return self.own
@@ -117,9 +117,11 @@ class Layout:
         positions = self.timeline.locate(table.column(self.time))
         visible = numbered(table, positions, self._adds_trend)
         design = self._widened([design.rows(visible) for design in self.designs])
-        return Rows(table, positions, table.exposure(self.exposure_name), design)
+        return SeriesRows(table, positions, table.exposure(self.exposure_name), design)
 
-    def grid(self, rows: Rows, used: np.ndarray, first: int, length: int, counts: np.ndarray | None = None) -> Series:
+    def grid(
+        self, rows: SeriesRows, used: np.ndarray, first: int, length: int, counts: np.ndarray | None = None
+    ) -> Series:
         """The `used` rows among `length` periods from position `first`."""
         used = used & (rows.positions >= first) & (rows.positions < first + length)
         places = rows.positions[used] - first
@@ -158,7 +160,7 @@ class Layout:
             design[:, self._columns(part)] = matrix
         return design
 
-    def _structure(self, feedback: str, floor: float) -> Structure:
+    def _structure(self, feedback: str, floor: float) -> Recursion:
         longest = max((term.lag for term in self.terms), default=0)
         memory = 2 if longest <= 2 else 6 if longest <= 6 else -(-longest // 14) * 14
         masks = np.zeros((len(self.designs), self.width))
@@ -171,7 +173,7 @@ class Layout:
                 1,
             )
         stand_in = np.mean(self.counts[self.observed] > 0) if feedback == "presence" else floor
-        return Structure(masks, placement, np.int32(list(FEEDBACKS).index(feedback)), np.float64(stand_in))
+        return Recursion(masks, placement, np.int32(list(FEEDBACKS).index(feedback)), np.float64(stand_in))
 
     def _require_room(self) -> None:
         size, length, counted = len(self.parameters.names), self.timeline.length, int(self.observed.sum())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from countzoo.likelihoods.pure.zero_inflated_nb import drop
-from countzoo.models.arma.recursion import LOG, PEARSON, REACH, Series, Structure, signal
+from countzoo.models.arma.recursion import LOG, PEARSON, REACH, Recursion, Series, signal
 
 MEAN, ZERO, EXCESS = range(3)
 PAIRS = list(combinations_with_replacement(range(3), 2))
@@ -24,7 +24,7 @@ class Local(NamedTuple):
     second: dict[tuple[int, int], Any]
 
 
-class Mixture(NamedTuple):
+class LocalMixture(NamedTuple):
     """`observed` is the log density without its peak; `extra` the chance, given the count, of an extra zero."""
 
     objective: Local
@@ -32,7 +32,7 @@ class Mixture(NamedTuple):
     extra: Array
 
 
-def mixture(counts: Array, predictors: Array, excess: Array, given: Array, complete: Array) -> Mixture:
+def mixture(counts: Array, predictors: Array, excess: Array, given: Array, complete: Array) -> LocalMixture:
     """The objective is the log density or, if `complete`, EM's complete-data one for the chances `given`."""
     mean = jnp.exp(predictors[0])
     damped = 1 / (1 + excess * mean)
@@ -43,7 +43,7 @@ def mixture(counts: Array, predictors: Array, excess: Array, given: Array, compl
     second[MEAN, EXCESS] = -(counts - mean) * mean * damped**2
     second[EXCESS, EXCESS] = twice_by_excess
     if len(predictors) == 1:
-        return Mixture(Local(value, first, second), value, jnp.zeros_like(value))
+        return LocalMixture(Local(value, first, second), value, jnp.zeros_like(value))
 
     logit = predictors[1]
     (log_odds_sum, chance), (log_either, extra) = _log_sum(logit, 0.0), _log_sum(logit, value)
@@ -56,10 +56,10 @@ def mixture(counts: Array, predictors: Array, excess: Array, given: Array, compl
     second[ZERO, ZERO] -= chance * (1 - chance)
     first = [(1 - share) * first[MEAN], share - chance, (1 - share) * first[EXCESS]]
     value = jnp.where(complete, (1 - share) * value + share * logit - log_odds_sum, observed)
-    return Mixture(Local(value, first, second), observed, extra)
+    return LocalMixture(Local(value, first, second), observed, extra)
 
 
-def feedback(structure: Structure, series: Series, predictors: Array, excess: Array) -> Local:
+def feedback(structure: Recursion, series: Series, predictors: Array, excess: Array) -> Local:
     """`recursion.residual` with its derivatives."""
     counts, seen = series.counts, series.seen
     pearson = _pearson(counts, predictors.clip(-REACH, REACH), excess)

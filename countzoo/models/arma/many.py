@@ -10,7 +10,7 @@ import pandas as pd
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.data.table import Table, TableLike
 from countzoo.errors import InputError, listing, suggestion, warn
-from countzoo.inference.runtime import resolve_seed
+from countzoo.inference.running.runtime import resolve_seed
 from countzoo.models.arma.fit import ARMAFit
 from countzoo.models.arma.forecast import warn_of_explosions
 from countzoo.results.archive import Result

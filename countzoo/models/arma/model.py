@@ -11,11 +11,11 @@ from countzoo.data.names import check_optional_names
 from countzoo.data.table import TableLike, as_frame
 from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, already_accepted, check_whole
-from countzoo.inference.checkpoint import PathLike
-from countzoo.inference.runtime import float64, keys, resolve_seed
-from countzoo.inference.workers import Executor
+from countzoo.inference.running.checkpoint import PathLike
+from countzoo.inference.running.runtime import float64, keys, resolve_seed
+from countzoo.inference.running.workers import Executor
 from countzoo.models.arma import words
-from countzoo.models.arma.backtest import ARMABacktest, Plan, run_backtest
+from countzoo.models.arma.backtest import ARMABacktest, BacktestPlan, run_backtest
 from countzoo.models.arma.batch import solve_all
 from countzoo.models.arma.fit import ARMAFit
 from countzoo.models.arma.layout import STARTS, Layout, checked_table, formulas_of
@@ -23,12 +23,12 @@ from countzoo.models.arma.many import ARMAFits
 from countzoo.models.arma.posterior import ARMAPosterior
 from countzoo.models.arma.search import OrderSearch, search_orders
 from countzoo.models.arma.simulate import simulate
-from countzoo.models.arma.solve import MAX_STARTS, Problem, solve
+from countzoo.models.arma.solve import MAX_STARTS, Maximisation, solve
 from countzoo.models.arma.terms import LAG_ARGUMENTS, Lags, arma_terms, read_lags
 from countzoo.models.base import Model
 
 if TYPE_CHECKING:
-    from countzoo.inference.sampling import Hints
+    from countzoo.inference.samplers.sampling import Hints
 
 Params: TypeAlias = Mapping[str, float] | pd.Series
 
@@ -108,7 +108,7 @@ class CountARMA(Model, tag="arma.model"):
         if starts is not None and check_whole("starts", starts) > MAX_STARTS:
             raise InputError(f"starts={starts} is more than the {MAX_STARTS} allowed.")
 
-        def problem(layout: Layout) -> Problem:
+        def problem(layout: Layout) -> Maximisation:
             guess = None if start is None else layout.pack(layout.parameters.to_inner(start))
             return layout.problem(method, STARTS if starts is None else (starts, starts), guess)
 
@@ -169,7 +169,7 @@ class CountARMA(Model, tag="arma.model"):
         The origin moves by `every` periods, and each is a fresh fit to the counts up to it.
         """
         self._require_method(method)
-        plan = Plan(horizon, every, level, paths, bool(uncertainty))
+        plan = BacktestPlan(horizon, every, level, paths, bool(uncertainty))
         return run_backtest(self, (first, last), plan, method, seed, executor, checkpoint, progress)
 
     @float64

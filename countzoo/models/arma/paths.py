@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
-from countzoo.inference.runtime import keys
+from countzoo.inference.running.runtime import keys
 from countzoo.models.arma.predict import follow_block, in_blocks
-from countzoo.models.arma.recursion import Series, Structure, chance_of_zero, log_densities, log_expected
+from countzoo.models.arma.recursion import Recursion, Series, chance_of_zero, log_densities, log_expected
 from countzoo.models.arma.simulate import walk
 
 _IMPLAUSIBLE = 1e-3
@@ -37,7 +37,7 @@ class Paths(NamedTuple):
 
 
 @jax.jit
-def walk_block(keys: Array, structure: Structure, xs: Array, future: Series, states: Array) -> Paths:
+def walk_block(keys: Array, structure: Recursion, xs: Array, future: Series, states: Array) -> Paths:
     def one(key: Array, x: Array, state: Array) -> Paths:
         counts, predictors = walk(key, structure, x, future, state)
         lost = jnp.isnan(predictors[0])
@@ -71,7 +71,7 @@ def normal_draws(x: np.ndarray, covariance: np.ndarray, bounds: tuple[Any, Any],
 
 
 def simulate_paths(
-    structure: Structure,
+    structure: Recursion,
     history: Series,
     origin: int,
     future: Series,

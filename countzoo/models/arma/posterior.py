@@ -7,7 +7,7 @@ import pandas as pd
 
 from countzoo.data.ids import id_text
 from countzoo.data.table import TableLike
-from countzoo.inference.runtime import float64
+from countzoo.inference.running.runtime import float64
 from countzoo.models.arma.forecast import Forecaster
 from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.predict import conditionals

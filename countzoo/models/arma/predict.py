@@ -9,8 +9,8 @@ from jax import Array
 from scipy.special import expit
 
 from countzoo.errors import InputError, check_choice
-from countzoo.models.arma.layout import MAX_PERIODS, Layout, Rows, padded_length
-from countzoo.models.arma.recursion import Series, Structure, follow, log_densities
+from countzoo.models.arma.layout import MAX_PERIODS, Layout, SeriesRows, padded_length
+from countzoo.models.arma.recursion import Recursion, Series, follow, log_densities
 
 KINDS = ("conditional", "regression")
 _CELLS_PER_BLOCK = 500_000
@@ -24,7 +24,7 @@ class Followed(NamedTuple):
     loglik: Any
 
 
-class Target(NamedTuple):
+class SeriesTarget(NamedTuple):
     """Rows to predict, with the observed series long enough to reach them. `dynamic` is 0 where none applies."""
 
     history: Series
@@ -32,7 +32,7 @@ class Target(NamedTuple):
     places: Any
     dynamic: Any
 
-    def predictors(self, structure: Structure, x: Any, dynamic: Any) -> Any:
+    def predictors(self, structure: Recursion, x: Any, dynamic: Any) -> Any:
         """[..., part, row], without the offset."""
         return (structure.masks * x[..., None, :]) @ self.design.T + dynamic[..., self.places] * self.dynamic
 
@@ -72,7 +72,7 @@ class Conditional(NamedTuple):
 
 
 @jax.jit
-def follow_block(structure: Structure, xs: Array, series: Series, periods: Array) -> Followed:
+def follow_block(structure: Recursion, xs: Array, series: Series, periods: Array) -> Followed:
     def one(x: Array) -> Followed:
         path = follow(structure, x, series, periods)
         return Followed(path.dynamic, path.state, log_densities(x, series, path.predictors).sum())
@@ -86,7 +86,7 @@ def in_blocks(values: np.ndarray, length: int) -> list[np.ndarray]:
     return np.split(values[np.arange(-(-len(values) // size) * size) % len(values)], -(-len(values) // size))
 
 
-def target_of(layout: Layout, rows: Rows, kind: str | None) -> Target:
+def target_of(layout: Layout, rows: SeriesRows, kind: str | None) -> SeriesTarget:
     check_choice("kind", kind or KINDS[0], KINDS)
     history, reach = layout.series, int(rows.positions.max()) + 1
     if reach > MAX_PERIODS:
@@ -95,10 +95,12 @@ def target_of(layout: Layout, rows: Rows, kind: str | None) -> Target:
         )
     if reach > len(history.counts):
         history = layout.grid(layout.own, layout.observed, 0, padded_length(reach), layout.counts)
-    return Target(history, rows.design, rows.positions.clip(0), (rows.positions >= 0) * float(kind != "regression"))
+    return SeriesTarget(
+        history, rows.design, rows.positions.clip(0), (rows.positions >= 0) * float(kind != "regression")
+    )
 
 
-def conditionals(layout: Layout, xs: np.ndarray, rows: Rows, kind: str | None = None) -> Conditional:
+def conditionals(layout: Layout, xs: np.ndarray, rows: SeriesRows, kind: str | None = None) -> Conditional:
     """With a leading axis over the parameter vectors `xs`, of which `excess` is the first one's."""
     target, pieces = target_of(layout, rows, kind), []
     length = len(target.history.counts)
@@ -111,12 +113,12 @@ def conditionals(layout: Layout, xs: np.ndarray, rows: Rows, kind: str | None = 
         return Conditional(np.exp(predictors[:, 0]), logit, float(xs[0, -1]), rows.exposure)
 
 
-def conditional(layout: Layout, x: np.ndarray, rows: Rows, kind: str | None = None) -> Conditional:
+def conditional(layout: Layout, x: np.ndarray, rows: SeriesRows, kind: str | None = None) -> Conditional:
     several = conditionals(layout, x[None], rows, kind)
     return several._replace(count_rate=several.count_rate[0], logit=several.logit[0])
 
 
-def prediction_frame(layout: Layout, rows: Rows, law: Conditional) -> pd.DataFrame:
+def prediction_frame(layout: Layout, rows: SeriesRows, law: Conditional) -> pd.DataFrame:
     with np.errstate(invalid="ignore"):
         columns = {"mean": law.mean} | ({"rate": law.rate} if layout.exposure_name else {})
         columns |= {"count_mean": law.count_mean, "p_extra_zero": law.extra, "p_zero": law.p_zero}

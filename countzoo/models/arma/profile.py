@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from countzoo.errors import InputError, check_share, listing
-from countzoo.inference.status import BOUNDARY
+from countzoo.inference.optimisers.status import BOUNDARY
 from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.solve import solve
 

@@ -13,25 +13,25 @@ from jax import Array
 from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
-from countzoo.inference.sampling import Hints
-from countzoo.inference.status import BOUNDARY
-from countzoo.inference.target import OBSERVED
+from countzoo.inference.optimisers.status import BOUNDARY
+from countzoo.inference.samplers.priors import Coefficients, check_support, scalar
+from countzoo.inference.samplers.sampling import Hints
+from countzoo.inference.samplers.target import OBSERVED
 from countzoo.models.arma.derivatives import pointwise
 from countzoo.models.arma.layout import Layout
-from countzoo.models.arma.recursion import Series, Structure
+from countzoo.models.arma.recursion import Recursion, Series
 from countzoo.models.arma.simulate import walk
 from countzoo.models.arma.solve import solve
-from countzoo.models.priors import Coefficients, check_support, scalar
 
 _ARMA_SPREAD = 0.5
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Data:
+class _SeriesData:
     """`places` are the positions of the observed rows. `terms` has each ARMA coefficient's name, part and bound."""
 
-    structure: Structure
+    structure: Recursion
     series: Series
     places: Any
     coefficients: tuple[Coefficients, ...]
@@ -46,7 +46,7 @@ class _Counts(dist.Distribution):
     support = constraints.nonnegative_integer
     pytree_data_fields = ("x", "data")
 
-    def __init__(self, x: Array, data: _Data) -> None:
+    def __init__(self, x: Array, data: _SeriesData) -> None:
         self.x, self.data = x, data
         super().__init__(data.places.shape)
 
@@ -69,7 +69,7 @@ class _Counts(dist.Distribution):
         return jnp.where(jnp.isnan(densities), -jnp.inf, densities)
 
 
-def _program(data: _Data, priors: Mapping[str, Any], observe: bool = True) -> None:
+def _program(data: _SeriesData, priors: Mapping[str, Any], observe: bool = True) -> None:
     pieces = []
     for part, coefficients in enumerate(data.coefficients):
         pieces.append(coefficients.sample(priors))
@@ -98,7 +98,7 @@ def bind(layout: Layout, priors: Mapping[str, Any]) -> Partial:
         *(values[: layout.end] for values in layout.series._replace(design=layout.series.design[:, columns]))
     )
     terms = tuple((term.scalar.name, term.part, float(term.scalar.upper)) for term in layout.terms)
-    data = _Data(
+    data = _SeriesData(
         structure, series, layout.own.positions[layout.observed], _coefficients(layout), terms, layout.dispersed
     )
     return Partial(_program, data, dict(priors))

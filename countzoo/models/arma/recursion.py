@@ -19,7 +19,7 @@ REACH = 40.0
 PEARSON, LOG, PRESENCE = range(3)
 
 
-class Structure(NamedTuple):
+class Recursion(NamedTuple):
     """Each parameter's role, as data: similar models share compiled kernels."""
 
     masks: Any
@@ -55,7 +55,7 @@ class Path(NamedTuple):
     state: Array
 
 
-def regression(structure: Structure, x: Array, series: Series) -> Array:
+def regression(structure: Recursion, x: Array, series: Series) -> Array:
     linear = (structure.masks * x) @ series.design.T
     return linear + jnp.where(jnp.arange(len(linear))[:, None] == 0, series.offset, 0.0)
 
@@ -75,13 +75,13 @@ def chance_of_zero(predictors: Array, excess: Array) -> Array:
     return jnp.exp(inflate(nothing, count_part, zero_logit(predictors)))
 
 
-def signal(structure: Structure, count: Array, seen: Array) -> Array:
+def signal(structure: Recursion, count: Array, seen: Array) -> Array:
     """The part of the other two kinds of feedback that does not depend on the parameters."""
     logged = jnp.where(seen, jnp.log(jnp.maximum(count, structure.stand_in)), 0.0)
     return jnp.where(structure.feedback == PRESENCE, jnp.where(seen, count > 0, structure.stand_in), logged)
 
 
-def residual(structure: Structure, count: Array, seen: Array, known: Array, predictors: Array, excess: Array) -> Array:
+def residual(structure: Recursion, count: Array, seen: Array, known: Array, predictors: Array, excess: Array) -> Array:
     """What a period feeds back, given its `signal`."""
     scales = jnp.exp(predictors.clip(-REACH, REACH))
     mean, odds = scales[0], scales[1] if len(scales) > 1 else 0.0
@@ -105,7 +105,7 @@ def sweep(step: Callable[[Array, Any], Array], start: Array, rows: Any, reverse:
     return lax.scan(lambda state, row: (step(state, row), state[0]), start, rows, reverse=reverse)
 
 
-def follow(structure: Structure, x: Array, series: Series, periods: Array | None = None) -> Path:
+def follow(structure: Recursion, x: Array, series: Series, periods: Array | None = None) -> Path:
     """Run the recursion along the observed counts. `state` is that after `periods`, by default all."""
     base, weights = regression(structure, x, series), structure.weights(x)
 

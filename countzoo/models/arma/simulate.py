@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference.runtime import substream
+from countzoo.inference.running.runtime import substream
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.likelihoods.pure.zero_inflated_nb import mean_multiplier
-from countzoo.models.arma.recursion import Series, Structure, advance, regression, residual, signal
+from countzoo.models.arma.recursion import Recursion, Series, advance, regression, residual, signal
 
 
-def walk(key: Array, structure: Structure, x: Array, series: Series, state: Array | None = None) -> tuple[Array, Array]:
+def walk(key: Array, structure: Recursion, x: Array, series: Series, state: Array | None = None) -> tuple[Array, Array]:
     """Counts for the seen periods, and the predictors [part, period] that gave them. An overflow gives NaN."""
     base, weights, length = regression(structure, x, series), structure.weights(x), len(series.seen)
     keys = jax.random.split(substream(key, 0), length + 2)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from countzoo.inference.em import Expectation, minimize_by_em, unsolved
-from countzoo.inference.lapack import one_at_a_time
-from countzoo.inference.newton import Evaluation, Solution
-from countzoo.inference.status import BOUNDARY, CONVERGED, STEP_LIMIT
+from countzoo.algebra.lapack import one_at_a_time
+from countzoo.inference.optimisers.em import Expectation, minimize_by_em, unsolved
+from countzoo.inference.optimisers.newton import Evaluation, Solution
+from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED, STEP_LIMIT
 from countzoo.likelihoods.pure.zero_inflated_nb import poisson_peak
 from countzoo.models.arma.derivatives import evaluate
-from countzoo.models.arma.recursion import Series, Structure
+from countzoo.models.arma.recursion import Recursion, Series
 
 MAX_STARTS = 200
 ABSENT = -50.0
@@ -31,10 +31,10 @@ _ENOUGH_WITHOUT_RIVALS = 6
 _CHAOTIC = 1e4
 
 
-class Problem(NamedTuple):
+class Maximisation(NamedTuple):
     """Parameters with equal bounds are held. `guess` is a first start, or NaN; `intercept` marks the zero part's."""
 
-    structure: Structure
+    structure: Recursion
     series: Series
     lower: Any
     upper: Any
@@ -45,7 +45,7 @@ class Problem(NamedTuple):
     em: Any
 
 
-class Estimate(NamedTuple):
+class Maximum(NamedTuple):
     """`maxima` has the log-likelihood that each start reached, and NaN for those that failed or were not run."""
 
     x: Any
@@ -59,7 +59,7 @@ class Estimate(NamedTuple):
     maxima: Any
 
 
-class _Progress(NamedTuple):
+class _Starts(NamedTuple):
     phase: Array
     turn: Array
     pilot: Array
@@ -70,7 +70,7 @@ class _Progress(NamedTuple):
     em_rounds: Array
 
 
-def solve_one(problem: Problem, _: None = None) -> Estimate:
+def solve_one(problem: Maximisation, _: None = None) -> Maximum:
     """The kernel of every fit."""
     structure, series = problem.structure, problem.series
     lags, zeros = _roles(structure)
@@ -82,7 +82,7 @@ def solve_one(problem: Problem, _: None = None) -> Estimate:
     pilot_lower = jnp.where(problem.intercept, -2.5, jnp.where(held, 0.0, problem.lower))
     pilot_upper = jnp.where(problem.intercept, 2.5, jnp.where(held, 0.0, problem.upper))
 
-    def advance(progress: _Progress) -> _Progress:
+    def advance(progress: _Starts) -> _Starts:
         phase, best = progress.phase, progress.best
         piloting, exploring = phase == _PILOT, phase == _EXPLORE
 
@@ -118,7 +118,7 @@ def solve_one(problem: Problem, _: None = None) -> Estimate:
         settled = (jnp.sum(values < best.value + SAME_MAXIMUM) >= 2) | (turn - skipped >= _ENOUGH_WITHOUT_RIVALS)
         confirmed = settled & (best.status <= BOUNDARY) & ~_has_rivals(problem, best)
         enough = (turn - skipped >= problem.most_starts) | ((turn - skipped >= problem.least_starts) & confirmed)
-        return _Progress(
+        return _Starts(
             phase + (~exploring | enough),
             turn,
             jnp.where(piloting, found.x, progress.pilot),
@@ -131,16 +131,14 @@ def solve_one(problem: Problem, _: None = None) -> Estimate:
 
     worst, none = jnp.array(jnp.inf), jnp.int32(0)
     unknown = unsolved(rough, Expectation(worst, jnp.zeros_like(series.counts)))
-    progress = _Progress(
-        jnp.int32(_PILOT), skipped, rough, worst, unknown, jnp.full(MAX_STARTS + 1, jnp.nan), none, none
-    )
+    progress = _Starts(jnp.int32(_PILOT), skipped, rough, worst, unknown, jnp.full(MAX_STARTS + 1, jnp.nan), none, none)
     progress = lax.while_loop(lambda progress: progress.phase != _DONE, advance, progress)
 
     best, constant = progress.best, jnp.sum(poisson_peak(series.counts))
     usable, free = best.status <= BOUNDARY, problem.lower < problem.upper
     vanished = zeros & free & usable & (jnp.sum(best.carry.latent) < 1e-7)
     pinned = (best.pinned & free) | vanished
-    return Estimate(
+    return Maximum(
         jnp.where(vanished, ABSENT * problem.intercept, best.x),
         constant - best.value,
         best.hessian,
@@ -162,13 +160,13 @@ def _solve_definite(matrix: Array, right: Array) -> Array:
     return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
 
 
-def _roles(structure: Structure) -> tuple[Array, Array]:
+def _roles(structure: Recursion) -> tuple[Array, Array]:
     """Which parameters are ARMA coefficients, and which belong to the zero part."""
     lags = structure.placement[1].sum(axis=0)
     return lags.sum(axis=0) > 0, (structure.masks + lags)[1:].sum(axis=0) > 0
 
 
-def _rough_start(problem: Problem) -> Array:
+def _rough_start(problem: Maximisation) -> Array:
     """Least squares on the log scale, weighted towards the positive counts, and the dispersion by moments."""
     counts, seen, offset, design = problem.series
     design, weights = design * problem.structure.masks[0], seen * jnp.minimum(counts + 0.5, 3.0)
@@ -180,7 +178,7 @@ def _rough_start(problem: Problem) -> Array:
     return jnp.where(problem.intercept, -1.0, x).at[-1].set(excess.clip(0.0, 1.0))
 
 
-def _start(problem: Problem, progress: _Progress) -> Array:
+def _start(problem: Maximisation, progress: _Starts) -> Array:
     """Each turn's start: the guess, the pilot, then points scattered around the pilot and the best so far."""
     turn, pilot, best = progress.turn, progress.pilot, progress.best.x
     lags, zeros = _roles(problem.structure)
@@ -200,7 +198,7 @@ def _scatter(width: int) -> tuple[np.ndarray, np.ndarray]:
     return generator.standard_normal(shape), generator.random(shape)
 
 
-def _has_rivals(problem: Problem, best: Solution) -> Array:
+def _has_rivals(problem: Maximisation, best: Solution) -> Array:
     """Strong feedback and a vague zero part both make the likelihood rough."""
     structure = problem.structure
     strong = jnp.sum(structure.weights(best.x)[1, :, 0] ** 2) > 0.3

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from countzoo.data.formula import Formula
+from countzoo.data.formulas.formula import Formula
 from countzoo.data.table import Table
 from countzoo.errors import InputError, check_choice, check_whole
-from countzoo.results.parameters import Scalar
+from countzoo.parameters import Scalar
 
 Lags = int | Iterable[int]
 

@@ -8,26 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from countzoo.data.formula import Design, Formula
+from countzoo.data.formulas.formula import Design, Formula
+from countzoo.data.formulas.splines import SparseRows, Spline
 from countzoo.data.ids import locate_ids
-from countzoo.data.splines import Rows, Spline
 from countzoo.data.table import Table
 from countzoo.errors import InputError, check_whole, listing, suggestion
-from countzoo.inference.sap import Penalty
-from countzoo.models.composite.layout import Layout
+from countzoo.inference.optimisers.sap import Penalty
+from countzoo.models.composite.layout import Composition
 from countzoo.models.composite.limits import require_room
-from countzoo.results.parameters import Parameters, Scalar
+from countzoo.parameters import Parameters, Scalar
 
 
-class Sites(NamedTuple):
+class Places(NamedTuple):
     """Cells as the basis sees them. `terms` holds their covariates and units; `unseen` marks new units."""
 
-    splines: Rows
-    terms: Rows
+    splines: SparseRows
+    terms: SparseRows
     unseen: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Sites":
-        return Sites(self.splines.take(rows), self.terms.take(rows), self.unseen[rows])
+    def take(self, rows: np.ndarray | slice) -> "Places":
+        return Places(self.splines.take(rows), self.terms.take(rows), self.unseen[rows])
 
 
 class Basis:
@@ -38,7 +38,7 @@ class Basis:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: Composition,
         coords: Sequence[str],
         formula: Formula,
         *,
@@ -90,7 +90,7 @@ class Basis:
         last = self.splines[-1]
         self.time = last.at(steps).matrix() @ last.rotation if len(steps) > 1 else np.ones((1, 1))
         durations = cells.epochs.overlap(layout.schedule.steps).sum(axis=1)
-        self._membership = Rows.padded(cells.membership(durations)) if unit_effect else None
+        self._membership = SparseRows.padded(cells.membership(durations)) if unit_effect else None
         self.sites = self._sites(self.points, self.design.matrix, self._membership, np.zeros(len(cells), bool))
         self.penalty, trends = self._penalty(names, sizes)
         scales = [Scalar(f"sd_{name}", "variance", lower=0.0) for name in self.axes]
@@ -100,7 +100,7 @@ class Basis:
     def unit_effects(self) -> slice:
         return slice(self.spline_size + self._covariates, self.size)
 
-    def locate(self, table: Table) -> Sites:
+    def locate(self, table: Table) -> Places:
         """Other cells, within the range of the fitted ones."""
         table.require(self.coords)
         points = np.array([table.numbers(name) for name in self.coords]).reshape(-1, len(table)).T
@@ -116,17 +116,17 @@ class Basis:
             cells = self._cells
             unit = locate_ids(table.ids(cells.unit), cells.units, "unit")
             unseen = unit < 0
-            membership = Rows(unit.clip(0)[:, None], 1.0 - unseen[:, None], len(cells.units))
+            membership = SparseRows(unit.clip(0)[:, None], 1.0 - unseen[:, None], len(cells.units))
         return self._sites(points, self.design.rows(table), membership, unseen)
 
-    def without_units(self, sites: Sites) -> Sites:
+    def without_units(self, sites: Places) -> Places:
         terms = sites.terms._replace(value=sites.terms.value * (sites.terms.index < self._covariates))
-        return Sites(sites.splines, terms, np.zeros_like(sites.unseen))
+        return Places(sites.splines, terms, np.zeros_like(sites.unseen))
 
-    def space(self, sites: Sites) -> np.ndarray:
+    def space(self, sites: Places) -> np.ndarray:
         return sites.splines.matrix() @ self.rotation
 
-    def log_rate(self, sites: Sites, coefficients: np.ndarray) -> np.ndarray:
+    def log_rate(self, sites: Places, coefficients: np.ndarray) -> np.ndarray:
         """[cell, step, draw] for coefficients[draw]."""
         spline = coefficients[:, : self.spline_size].reshape(len(coefficients), len(self.rotation), -1)
         curves = self.rotation @ (spline @ self.time.T).transpose(1, 2, 0).reshape(len(self.rotation), -1)
@@ -141,11 +141,11 @@ class Basis:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(diagonals > 0, diagonals / variances[:, None], 0.0).sum(axis=0)
 
-    def _sites(self, points: np.ndarray, design: np.ndarray, units: Rows | None, unseen: np.ndarray) -> Sites:
+    def _sites(self, points: np.ndarray, design: np.ndarray, units: SparseRows | None, unseen: np.ndarray) -> Places:
         margins = [spline.at(values) for spline, values in zip(self.splines, points.T, strict=False)]
-        splines = reduce(Rows.tensor, margins, Rows.dense(np.ones((len(points), 1))))
-        terms = Rows.dense(np.delete(design, self.design.intercept or 0, axis=1))
-        return Sites(splines, terms if units is None else terms.beside(units), unseen)
+        splines = reduce(SparseRows.tensor, margins, SparseRows.dense(np.ones((len(points), 1))))
+        terms = SparseRows.dense(np.delete(design, self.design.intercept or 0, axis=1))
+        return Places(splines, terms if units is None else terms.beside(units), unseen)
 
     def _penalty(self, names: list[str], sizes: list[int]) -> tuple[Penalty, list[str]]:
         """The penalty, with `fixed` in the order of `parameters`, and the names of the unpenalised trends."""

@@ -16,15 +16,15 @@ import pandas as pd
 from jax import Array, lax
 
 from countzoo.errors import check_share
-from countzoo.inference import sap
-from countzoo.inference.bootstrap import Job, Replicate, scored
-from countzoo.inference.status import BOUNDARY
+from countzoo.inference.optimisers import sap
+from countzoo.inference.optimisers.status import BOUNDARY
+from countzoo.inference.resampling.bootstrap import Job, Replicate, scored
 from countzoo.likelihoods.pure.composite import Shares, compose
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.composite.aggregate import By, Grouping
-from countzoo.models.composite.kernels import Problem, Surface, shares_of
+from countzoo.models.composite.kernels import Arrays, Surface, shares_of
 from countzoo.models.composite.outputs import Outputs
-from countzoo.models.composite.predict import Target, completed_counts
+from countzoo.models.composite.predict import FineTarget, completed_counts
 from countzoo.results.bootstrap import Bootstrap
 from countzoo.results.summary import Summary
 
@@ -70,8 +70,8 @@ class _Sums(NamedTuple):
 class Shared(NamedTuple):
     """`plan` starts the refits; `spread` is each coefficient's prior deviation and `counts` the completed data."""
 
-    problem: Problem
-    plan: sap.Plan
+    problem: Arrays
+    plan: sap.SweepPlan
     log_weights: Any
     spread: Any
     counts: Any
@@ -81,7 +81,7 @@ class Shared(NamedTuple):
     sums: _Sums | None
 
 
-def cell_job(fit: "CompositeFit", target: Target) -> Job:
+def cell_job(fit: "CompositeFit", target: FineTarget) -> Job:
     surface = Surface.of(
         fit.model._basis, target.sites, np.ones_like(target.exposure) if target.has_rate else target.exposure
     )
@@ -92,7 +92,7 @@ def _job(fit: "CompositeFit", target: Surface, unseen: np.ndarray, sums: _Sums |
     model, basis, layout = fit.model, fit.model._basis, fit.model._layout
     held = np.isin(basis.axes, list(fit.settings["smoothing"]))
     start = fit._log_weights - _RELEASE * (np.isinf(fit.smoothing.to_numpy()) & ~held)
-    plan = sap.Plan.starting_at(fit._coefficients, start, fit.settings["max_steps"])._replace(held=held)
+    plan = sap.SweepPlan.starting_at(fit._coefficients, start, fit.settings["max_steps"])._replace(held=held)
     precision = basis.precision(np.exp(-fit._log_weights))
     spread = np.where(precision > 0, precision, np.inf) ** -0.5
     suppressed = np.array(model._arguments["suppressed"] or (-1, -1), dtype=float)

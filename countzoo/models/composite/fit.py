@@ -13,20 +13,20 @@ from scipy.special import xlogy
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_choice, listing, warn
-from countzoo.inference import sap
-from countzoo.inference.bootstrap import Job
-from countzoo.inference.runtime import float64, resolve_seed
-from countzoo.inference.status import Status
+from countzoo.inference.optimisers import sap
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling.bootstrap import Job
+from countzoo.inference.running.runtime import float64, resolve_seed
 from countzoo.models.composite import predict
 from countzoo.models.composite.aggregate import By, Grouping
 from countzoo.models.composite.basis import Basis, by_axis
 from countzoo.models.composite.bootstrap import CompositeBootstrap, cell_job
 from countzoo.models.composite.kernels import estimate
-from countzoo.models.composite.layout import Layout
+from countzoo.models.composite.layout import Composition
 from countzoo.models.composite.outputs import Outputs
 from countzoo.models.composite.simulate import draw_counts
+from countzoo.parameters import invert_information
 from countzoo.results.fit import Fit
-from countzoo.results.parameters import invert_information
 
 if TYPE_CHECKING:
     from countzoo.models.composite.model import CompositeLink
@@ -134,7 +134,7 @@ class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
     @cached_property
     def _covariance(self) -> np.ndarray:
         """Of all coefficients. It is not saved, since one sweep of the solver gives it back."""
-        plan = sap.Plan.starting_at(self._coefficients, self._log_weights, 1)
+        plan = sap.SweepPlan.starting_at(self._coefficients, self._log_weights, 1)
         return dense(run_solver(self.model, plan)[0].covariance)
 
     def _aggregate(self, grouping: Grouping, level: float) -> pd.DataFrame:
@@ -219,17 +219,17 @@ def fit_sap(model: "CompositeLink", smoothing: Any, max_steps: int) -> Composite
     return fit._announced()
 
 
-def starting_plan(model: "CompositeLink", max_sweeps: int) -> sap.Plan:
+def starting_plan(model: "CompositeLink", max_sweeps: int) -> sap.SweepPlan:
     """Start at the overall rate."""
     layout, basis = model._layout, model._basis
     coefficients = np.zeros(basis.size)
     coefficients[0] = np.log(layout.least[layout.used].sum() / layout.totals(layout.exposure)[layout.used].sum())
     log_weights = np.append(np.zeros(len(basis.axes) - 1), 2.0 * basis.unit_effect)
-    return sap.Plan.starting_at(coefficients, log_weights, max_sweeps)
+    return sap.SweepPlan.starting_at(coefficients, log_weights, max_sweeps)
 
 
 @float64
-def run_solver(model: "CompositeLink", plan: sap.Plan) -> tuple[Any, float]:
+def run_solver(model: "CompositeLink", plan: sap.SweepPlan) -> tuple[Any, float]:
     return jax.device_get(estimate(model._problem, plan))
 
 
@@ -241,7 +241,7 @@ def dense(covariance: Any) -> np.ndarray:
     return matrix
 
 
-def require_identified(layout: Layout, basis: Basis) -> None:
+def require_identified(layout: Composition, basis: Basis) -> None:
     """Refuse unpenalised terms that the counts cannot tell apart once they are summed over units and periods."""
     fixed, total = np.asarray(basis.penalty.fixed), layout.totals(layout.exposure)[layout.used]
     columns = []

@@ -8,18 +8,17 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from countzoo.inference import sap
+from countzoo.inference.optimisers import sap
 from countzoo.likelihoods.pure.composite import Shares, compose, range_log_density, range_moments
 
 if TYPE_CHECKING:
-    from countzoo.models.composite.basis import Basis, Sites
-    from countzoo.models.composite.layout import Layout
+    from countzoo.models.composite.basis import Basis
 
 _LONGEST_TILE = 256
 
 
 class Surface(NamedTuple):
-    """`Basis` at some cells: dense `space` and `time` bases, the other terms as `Rows`, and the offset."""
+    """`Basis` at some cells: dense `space` and `time` bases, the other terms as `SparseRows`, and the offset."""
 
     space: Any
     time: Any
@@ -28,7 +27,7 @@ class Surface(NamedTuple):
     log_exposure: Any
 
     @classmethod
-    def of(cls, basis: "Basis", sites: "Sites", exposure: np.ndarray) -> "Surface":
+    def of(cls, basis: "Basis", sites: "Places", exposure: np.ndarray) -> "Surface":
         with np.errstate(divide="ignore"):
             return cls(basis.space(sites), basis.time, sites.terms.index, sites.terms.value, np.log(exposure))
 
@@ -57,7 +56,7 @@ class Taper(NamedTuple):
     counts: Any
 
     @classmethod
-    def of(cls, layout: "Layout", basis: "Basis") -> "Taper":
+    def of(cls, layout: "Composition", basis: "Basis") -> "Taper":
         """One event, as in R's ungroup; fewer where the last cell holds under a hundred, lest it lift the tail."""
         if basis.taper is None:
             return cls(np.zeros((0, basis.size)), np.zeros(0), np.zeros(0))
@@ -76,7 +75,7 @@ class Taper(NamedTuple):
         return self.rows * jnp.exp((self.rows @ coefficients + self.offset) / 2)[:, None]
 
 
-class Problem(NamedTuple):
+class Arrays(NamedTuple):
     """`tiles` is `space` again, in equally long runs of entries that each lie within one region."""
 
     surface: Surface
@@ -88,7 +87,7 @@ class Problem(NamedTuple):
     taper: Taper
 
     @classmethod
-    def of(cls, layout: "Layout", basis: "Basis") -> "Problem":
+    def of(cls, layout: "Composition", basis: "Basis") -> "Arrays":
         offsets = np.arange(np.ptp(layout.suppressed) + 1.0)
         used = layout.used
         surface = Surface.of(basis, basis.sites, layout.exposure)
@@ -96,7 +95,7 @@ class Problem(NamedTuple):
         space, tiles = shares_of(layout.space), _tiled(layout.space)
         return cls(surface, space, tiles, layout.time, counts, basis.penalty, Taper.of(layout, basis))
 
-    def solve(self, plan: sap.Plan) -> sap.Solution:
+    def solve(self, plan: sap.SweepPlan) -> sap.Smoothed:
         def log_density(coefficients: Array) -> Array:
             return self.log_likelihood(coefficients) + self.taper.log_density(coefficients)
 
@@ -131,7 +130,7 @@ class Problem(NamedTuple):
 
 
 @jax.jit
-def estimate(problem: Problem, plan: sap.Plan) -> tuple[sap.Solution, Array]:
+def estimate(problem: Arrays, plan: sap.SweepPlan) -> tuple[sap.Smoothed, Array]:
     """The solution, and the log-likelihood there."""
     solution = problem.solve(plan)
     return solution, problem.log_likelihood(solution.coefficients)

@@ -13,7 +13,7 @@ from countzoo.errors import InputError, check_choice, listing
 from countzoo.models.composite.cells import Cells
 
 
-class Layout:
+class Composition:
     """The counts beside the two factors of the composition: `space[region, cell]` and `time[period, step]`.
 
     A region is a unit within one set of boundaries. Row i of `table` covers `region[i]` and `period[i]`.

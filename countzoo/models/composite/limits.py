@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from countzoo.errors import InputError
 
 if TYPE_CHECKING:
-    from countzoo.models.composite.layout import Layout
+    pass
 
 MAX_FINE = 30_000_000
 MAX_STEPS = 20_000
@@ -22,7 +22,7 @@ def require_fine_room(cells: int, steps: int) -> None:
         )
 
 
-def require_room(layout: "Layout", coefficients: int, in_space: int, in_time: int) -> None:
+def require_room(layout: "Composition", coefficients: int, in_space: int, in_time: int) -> None:
     if coefficients > MAX_COEFFICIENTS:
         raise InputError(
             f"The model has {coefficients:,} coefficients, whose covariance needs {8e-9 * coefficients**2:.1f} GB; "

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from countzoo.data.formula import Formula
+from countzoo.data.formulas.formula import Formula
 from countzoo.data.graphs.grids import grid_cells
 from countzoo.data.names import check_names, check_optional_names, column_names
 from countzoo.data.table import Table, TableLike, as_frame
@@ -18,15 +18,15 @@ from countzoo.models.composite import tables, words
 from countzoo.models.composite.basis import Basis
 from countzoo.models.composite.cells import Cells
 from countzoo.models.composite.fit import CompositeFit, fit_sap, require_identified
-from countzoo.models.composite.kernels import Problem
-from countzoo.models.composite.layout import Layout
+from countzoo.models.composite.kernels import Arrays
+from countzoo.models.composite.layout import Composition
 from countzoo.models.composite.limits import MAX_SUPPRESSED_RANGE, require_fine_room
 from countzoo.models.composite.posterior import CompositePosterior
 from countzoo.models.composite.predict import OUTPUT_COLUMNS
 from countzoo.models.composite.simulate import simulate_counts
 
 if TYPE_CHECKING:
-    from countzoo.inference.sampling import Hints
+    from countzoo.inference.samplers.sampling import Hints
     from countzoo.models.composite.whitening import Whitening
 
 ByAxis = float | Sequence[float] | Mapping[str, float] | None
@@ -145,7 +145,7 @@ class CompositeLink(Model, tag="composite.model"):
         schedule = Schedule(coarse, periods, step)
         places = Cells(fine, schedule, cell=cell, unit=unit, share=share, since=since, overlap=overlap)
         require_fine_room(len(places), len(schedule.lengths))
-        self._layout = Layout(
+        self._layout = Composition(
             coarse,
             places,
             schedule,
@@ -238,8 +238,8 @@ class CompositeLink(Model, tag="composite.model"):
         return simulate_counts(self, params, seed)
 
     @cached_property
-    def _problem(self) -> Problem:
-        return Problem.of(self._layout, self._basis)
+    def _problem(self) -> Arrays:
+        return Arrays.of(self._layout, self._basis)
 
     @cached_property
     def _whitening(self) -> "Whitening":

@@ -10,8 +10,8 @@ from scipy.special import gammaln, softmax
 
 from countzoo.data.table import Table, TableLike
 from countzoo.errors import check_choice, check_share
-from countzoo.models.composite.basis import Basis, Sites
-from countzoo.models.composite.layout import Layout
+from countzoo.models.composite.basis import Basis, Places
+from countzoo.models.composite.layout import Composition
 from countzoo.models.composite.limits import require_fine_room
 
 if TYPE_CHECKING:
@@ -21,16 +21,16 @@ OUTPUT_COLUMNS = ("time", "mean", "allocated", "se_log", "sd", "lower", "upper",
 _BLOCK_ENTRIES = 2_000_000
 
 
-class Target(NamedTuple):
+class FineTarget(NamedTuple):
     """The rows to predict: `keys` runs through the steps of each cell in turn."""
 
     keys: pd.DataFrame
-    sites: Sites
+    sites: Places
     exposure: np.ndarray
     has_rate: bool
 
 
-def target_of(model: "CompositeLink", data: TableLike, kind: str | None) -> Target:
+def target_of(model: "CompositeLink", data: TableLike, kind: str | None) -> FineTarget:
     check_choice("kind", kind, (None, "full", "trend"))
     layout, basis, exposure_name = model._layout, model._basis, model._arguments["exposure"]
     cell, schedule = layout.cells.cell, layout.schedule
@@ -46,7 +46,9 @@ def target_of(model: "CompositeLink", data: TableLike, kind: str | None) -> Targ
         exposure = np.outer(table.exposure(exposure_name or model._arguments["cell_size"]), lengths)
     ids = table.column(cell) if table.has(cell) else table.frame.index.to_series()
     keys = key_frame(model, pd.DataFrame({cell: ids.array}), schedule.steps.labels)
-    return Target(keys, basis.without_units(sites) if kind == "trend" else sites, exposure, exposure_name is not None)
+    return FineTarget(
+        keys, basis.without_units(sites) if kind == "trend" else sites, exposure, exposure_name is not None
+    )
 
 
 def key_frame(model: "CompositeLink", places: pd.DataFrame, times: pd.Index | None) -> pd.DataFrame:
@@ -69,7 +71,7 @@ def exposed(exposure: np.ndarray, log_rate: np.ndarray) -> np.ndarray:
     return exposure * np.exp(np.where(exposure > 0, log_rate, 0.0))
 
 
-def completed_counts(layout: Layout, means: np.ndarray) -> np.ndarray:
+def completed_counts(layout: Composition, means: np.ndarray) -> np.ndarray:
     """The counts, with unknown and suppressed ones at their expectation given `means`."""
     counts = np.where(layout.used, layout.least, means)
     if (hidden := layout.hidden & layout.used).any():
@@ -79,23 +81,23 @@ def completed_counts(layout: Layout, means: np.ndarray) -> np.ndarray:
     return counts
 
 
-def surplus(layout: Layout, fine: np.ndarray) -> np.ndarray:
+def surplus(layout: Composition, fine: np.ndarray) -> np.ndarray:
     """count / mean - 1 for each row of the counts, and 0 where the count is unknown."""
     means = layout.totals(fine)
     return np.divide(completed_counts(layout, means), means, out=np.ones_like(means), where=means > 0) - 1
 
 
-def overcover(layout: Layout) -> np.ndarray:
+def overcover(layout: Composition) -> np.ndarray:
     """[cell, step]: how many times over the counts cover it, and 1 where that is at most once."""
     return np.maximum(layout.spread(layout.used), 1.0)
 
 
-def allocate(layout: Layout, fine: np.ndarray, cover: np.ndarray) -> np.ndarray:
+def allocate(layout: Composition, fine: np.ndarray, cover: np.ndarray) -> np.ndarray:
     """The expected fine counts given the coarse ones: each count shared out in proportion to `fine`."""
     return fine * np.maximum(1 + layout.spread(surplus(layout, fine)) / cover, 0.0)
 
 
-def log_rate_variance(basis: Basis, sites: Sites, covariance: np.ndarray) -> np.ndarray:
+def log_rate_variance(basis: Basis, sites: Places, covariance: np.ndarray) -> np.ndarray:
     """[cell, step]. The covariance is turned back to plain B-splines, of which few cover any one cell."""
     rotation, time, size = basis.rotation, basis.time, basis.spline_size
     width, depth, others = len(rotation), time.shape[1], basis.size - size

@@ -15,14 +15,14 @@ from jax.tree_util import Partial
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
-from countzoo.inference.sampling import Hints
-from countzoo.inference.target import INNER, OBSERVED
+from countzoo.inference.samplers.priors import Coefficients, Priors, check_support, scalar
+from countzoo.inference.samplers.sampling import Hints
+from countzoo.inference.samplers.target import INNER, OBSERVED
 from countzoo.likelihoods.pure.composite import range_log_density
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.composite.fit import starting_plan
-from countzoo.models.composite.kernels import Counts, Problem
+from countzoo.models.composite.kernels import Arrays, Counts
 from countzoo.models.composite.whitening import PRIOR_SPREAD, Whitening, prior_scales
-from countzoo.models.priors import Coefficients, Priors, check_support, scalar
 
 if TYPE_CHECKING:
     from countzoo.models.composite.model import CompositeLink
@@ -58,7 +58,7 @@ def _terms(model: "CompositeLink") -> _Terms:
     return _Terms(design, prior_scales(model), trends, sds, basis.unit_effects.start if basis.unit_effect else None)
 
 
-def _program(problem: Problem, whitening: Whitening, terms: _Terms, priors: Priors, observe: bool = True) -> None:
+def _program(problem: Arrays, whitening: Whitening, terms: _Terms, priors: Priors, observe: bool = True) -> None:
     half_t = [dist.FoldedDistribution(dist.StudentT(3.0, 0.0, scale)) for scale in terms.scales]
     sds = jnp.stack([scalar(name, default, priors) for name, default in zip(terms.sds, half_t, strict=True)])
     diagonals, mode = problem.penalty.diagonals[:, whitening.penalised], whitening.mode[whitening.penalised]

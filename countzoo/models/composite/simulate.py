@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.errors import InputError
-from countzoo.inference.runtime import resolve_seed
+from countzoo.inference.running.runtime import resolve_seed
 from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
 from countzoo.models.composite.predict import fine_means
 

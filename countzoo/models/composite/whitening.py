@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from countzoo.errors import InputError
-from countzoo.inference.runtime import float64
+from countzoo.inference.running.runtime import float64
 from countzoo.models.composite.fit import run_solver, starting_plan
-from countzoo.models.composite.kernels import Problem
+from countzoo.models.composite.kernels import Arrays
 
 if TYPE_CHECKING:
     from countzoo.models.composite.model import CompositeLink
@@ -85,4 +85,4 @@ def _leading(root: np.ndarray, counts: int) -> np.ndarray:
     return (directions * (sizes * signs)[:, None])[:rank]
 
 
-_root_information = jax.jit(Problem.root_information)
+_root_information = jax.jit(Arrays.root_information)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.errors import check_share
-from countzoo.inference.bootstrap import Tally
+from countzoo.inference.resampling.bootstrap import Tally
 from countzoo.results.bootstrap import Bootstrap
 
 if TYPE_CHECKING:

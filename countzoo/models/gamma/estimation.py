@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from countzoo.inference.latent.quadrature import log_integral
 from countzoo.inference.logistic import Binomials
-from countzoo.inference.newton import Evaluation, Solution, differentiate, minimize
-from countzoo.inference.quadrature import log_integral
+from countzoo.inference.optimisers.newton import Evaluation, Solution, differentiate, minimize
 from countzoo.likelihoods.pure.gamma import gamma_log_density, zero_log_density
 from countzoo.models.gamma.parts import Cells, Pair, Tallies
 

@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 
 from countzoo.data.table import Table, TableLike
 from countzoo.errors import check_choice, check_share, check_whole, warn
-from countzoo.inference.bootstrap import Job
-from countzoo.inference.runtime import float64, resolve_seed
-from countzoo.inference.status import Status
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling.bootstrap import Job
+from countzoo.inference.running.runtime import float64, resolve_seed
 from countzoo.models.gamma.bootstrap import GammaBootstrap
 from countzoo.models.gamma.estimation import estimate, gamma_kernel
 from countzoo.models.gamma.parts import Pair, Rows
@@ -20,8 +20,8 @@ from countzoo.models.gamma.posterior import check_threshold
 from countzoo.models.gamma.predict import KINDS, modal_effects, predict_rows, zero_expectations
 from countzoo.models.gamma.predictive import Mixture
 from countzoo.models.gamma.simulate import Setup, gamma_replicate
+from countzoo.parameters import invert_information
 from countzoo.results.fit import Fit
-from countzoo.results.parameters import invert_information
 
 if TYPE_CHECKING:
     from countzoo.models.gamma.model import ZeroInflatedGamma

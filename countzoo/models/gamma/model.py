@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from countzoo.data.formula import Design, Formula
+from countzoo.data.formulas.formula import Design, Formula
 from countzoo.data.names import check_optional_names, column_names
 from countzoo.data.table import Table, TableLike
 from countzoo.errors import InputError, check_whole
-from countzoo.inference.runtime import float64, keys, resolve_seed
-from countzoo.inference.workers import require_device_memory
+from countzoo.inference.running.runtime import float64, keys, resolve_seed
+from countzoo.inference.running.workers import require_device_memory
 from countzoo.models.base import Model
 from countzoo.models.gamma import words
 from countzoo.models.gamma.estimation import LARGEST_LOG_SHAPE, starting_values
@@ -21,10 +21,10 @@ from countzoo.models.gamma.fit import GammaFit
 from countzoo.models.gamma.parts import Crossing, Pair, Part, Tallies
 from countzoo.models.gamma.posterior import GammaPosterior
 from countzoo.models.gamma.simulate import simulate
-from countzoo.results.parameters import Parameters, Scalar
+from countzoo.parameters import Parameters, Scalar
 
 if TYPE_CHECKING:
-    from countzoo.inference.sampling import Hints
+    from countzoo.inference.samplers.sampling import Hints
 
 Columns = str | Sequence[str] | None
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from countzoo.data.formula import Design
+from countzoo.data.formulas.formula import Design
 from countzoo.data.ids import locate_ids
 from countzoo.data.table import Table
 from countzoo.inference.logistic import Grouping

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference.quadrature import gauss_hermite, mode, posterior_moments
+from countzoo.inference.latent.quadrature import gauss_hermite, mode, posterior_moments
 from countzoo.models.gamma.estimation import binomials, gamma_kernel
 from countzoo.models.gamma.parts import Cells, Pair, Rows, Tallies
 

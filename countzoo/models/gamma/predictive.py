@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from countzoo.inference.quadrature import mode
+from countzoo.inference.latent.quadrature import mode
 
 _REACH = 9.0
 _VALUES_AT_ONCE = 2_000_000

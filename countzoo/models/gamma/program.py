@@ -11,11 +11,11 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.tree_util import Partial
 
-from countzoo.inference.sampling import Hints
-from countzoo.inference.target import OBSERVED
+from countzoo.inference.samplers.priors import Coefficients, Priors, check_support, scalar, whitened
+from countzoo.inference.samplers.sampling import Hints
+from countzoo.inference.samplers.target import OBSERVED
 from countzoo.likelihoods.zero_inflated_gamma import ZeroInflatedGamma
 from countzoo.models.gamma.parts import Pair, Tallies
-from countzoo.models.priors import Coefficients, Priors, check_support, scalar, whitened
 
 if TYPE_CHECKING:
     from countzoo.models.gamma import model as public

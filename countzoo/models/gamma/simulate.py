@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from countzoo.inference.bootstrap import Replicate, scored
-from countzoo.inference.runtime import substream
-from countzoo.inference.status import NON_FINITE
+from countzoo.inference.optimisers.status import NON_FINITE
+from countzoo.inference.resampling.bootstrap import Replicate, scored
+from countzoo.inference.running.runtime import substream
 from countzoo.likelihoods.pure.gamma import zig_draw
 from countzoo.models.gamma.estimation import estimate
 from countzoo.models.gamma.parts import Cells, Pair, Rows, tally

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from countzoo.data.formula import Formula
+from countzoo.data.formulas.formula import Formula
 from countzoo.models.gamma.parts import Part
 from countzoo.results.summary import tallied
 

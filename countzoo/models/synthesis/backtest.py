@@ -13,7 +13,7 @@ from countzoo.models.synthesis import rolling, scoring, words
 from countzoo.models.synthesis.agents.regression import autoregression_design
 from countzoo.models.synthesis.export import Forecasting
 from countzoo.models.synthesis.panel import Panel
-from countzoo.models.synthesis.tasks import Running, require_room
+from countzoo.models.synthesis.tasks import TaskOptions, require_room
 from countzoo.models.synthesis.window import padded_length
 from countzoo.results.archive import Result
 from countzoo.results.summary import Summary
@@ -138,14 +138,14 @@ def run_backtest(
     settings: dict[str, Any],
     priors: Mapping[str, Any],
     seed: int | None,
-    running: Running,
+    running: TaskOptions,
 ) -> Backtest:
     panel, names, level = model._panel, settings["models"], settings["level"]
     targets = _target_periods(panel, first, last)
     kernels = {name: model._kernel(name, settings["thin"]) for name in names}
     require_room(len(targets) * len(panel.ids) * (100_000 + 60 * len(names) * settings["chains"] * settings["draws"]))
     agents = model._forecasts
-    plan = rolling.Plan(
+    plan = rolling.RollingPlan(
         panel.counts[:, panel.start :],
         agents,
         autoregression_design(panel.counts, panel.covariate, panel.horizon)[..., panel.start :],

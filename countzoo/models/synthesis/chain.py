@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from countzoo.inference.runtime import keys
-from countzoo.inference.splitmix import splitmix_key
+from countzoo.inference.running.runtime import keys
+from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.models.synthesis import gibbs, partition, plain
 from countzoo.models.synthesis.predict import Latest
-from countzoo.models.synthesis.window import Paths, Prior, Regression, State, Window, by_cluster, draw_paths
+from countzoo.models.synthesis.window import Prior, Regression, State, WeightPaths, Window, by_cluster, draw_paths
 
 _SERIES_PER_MOVE, _MOST_MOVES_PER_SWEEP = 8, 8
 _SEARCH_MOVES_PER_SERIES, _SEARCH_MOVES_PER_CLUSTER = 10, 30
@@ -75,7 +75,7 @@ def _rough(window: Window) -> Regression:
 
 
 @partial(jax.jit, static_argnames="clusters")
-def _first_paths(key: Array, labels: Array, regression: Regression, prior: Prior, clusters: int) -> Paths:
+def _first_paths(key: Array, labels: Array, regression: Regression, prior: Prior, clusters: int) -> WeightPaths:
     return draw_paths(splitmix_key(key), by_cluster(regression.terms(prior), labels, clusters), prior, True)
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from countzoo.inference import ffbs
-from countzoo.inference.bootstrap import Replicate, scored
-from countzoo.inference.lapack import one_at_a_time
-from countzoo.inference.splitmix import splitmix_key
-from countzoo.inference.status import CONVERGED, NON_FINITE, STEP_LIMIT
+from countzoo.algebra.lapack import one_at_a_time
+from countzoo.inference.optimisers.status import CONVERGED, NON_FINITE, STEP_LIMIT
+from countzoo.inference.resampling.bootstrap import Replicate, scored
+from countzoo.inference.samplers import ffbs
+from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.synthesis.window import (
     Regression,
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     steps: Array
 
 
-class Rows(NamedTuple):
+class ScoredCells(NamedTuple):
     """The cells that a bootstrap scores, with their agents' moments. Those not `known` have no prediction."""
 
     series: Values
@@ -167,7 +167,7 @@ def _sampling_variances(end: _Progress, window: Window) -> tuple[Array, Array]:
     return covariance, 2 / (information + prior.noise_dof / latest**2)
 
 
-def replicate(key: Array, shared: tuple[Estimate, Window, Rows, Array]) -> Replicate:
+def replicate(key: Array, shared: tuple[Estimate, Window, ScoredCells, Array]) -> Replicate:
     """One refit to counts simulated from the fit. `reported` are the places of the model's own parameters."""
     truth, window, rows, reported = shared
     normal_key, count_key = jax.random.split(splitmix_key(key))

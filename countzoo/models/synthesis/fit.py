@@ -9,8 +9,8 @@ import pandas as pd
 
 from countzoo.data.table import TableLike
 from countzoo.errors import check_choice
-from countzoo.inference.bootstrap import Job
-from countzoo.inference.status import Status
+from countzoo.inference.optimisers.status import Status
+from countzoo.inference.resampling.bootstrap import Job
 from countzoo.models.synthesis import chain, em, predict, simulate
 from countzoo.models.synthesis.clusters import numbered
 from countzoo.results.bootstrap import Bootstrap, Tally
@@ -87,7 +87,9 @@ class SynthesisFit(Fit["Synthesis"], tag="synthesis.fit"):
             if name != "labels"
         }
         places = np.minimum(periods + window.first, window.counts.shape[1] - 1)
-        rows = em.Rows(series, places, known, agents.means[:, series, periods], agents.variances[:, series, periods])
+        rows = em.ScoredCells(
+            series, places, known, agents.means[:, series, periods], agents.variances[:, series, periods]
+        )
         shared = em.Estimate(self._paths["labels"], **padded), window, rows, np.arange(len(self.params))
         # One refit to a batch: a batch would wait for its slowest member, and is no quicker per step.
         return Job(em.replicate, shared, max(2000 * window.counts.size, 4_000_000))

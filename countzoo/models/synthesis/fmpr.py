@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from countzoo.inference.lapack import one_at_a_time
-from countzoo.inference.splitmix import splitmix_key
+from countzoo.algebra.lapack import one_at_a_time
+from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.models.synthesis.window import Values, choose, draw_log_shares, normals, uniforms
 
 _PRIOR_VARIANCE = 100.0

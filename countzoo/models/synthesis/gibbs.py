@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference import ffbs
-from countzoo.inference.splitmix import splitmix_key
+from countzoo.inference.samplers import ffbs
+from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods.pure.polya_gamma import gamma_draw, polya_gamma_draw
 from countzoo.models.synthesis.window import (
     NOISE,
-    Paths,
     Regression,
     State,
+    WeightPaths,
     Window,
     by_cluster,
     choose,
@@ -185,7 +185,7 @@ def _update_clusters(
     )
 
 
-def _explicit_paths(key: Array, terms: Array, state: State, window: Window) -> Paths:
+def _explicit_paths(key: Array, terms: Array, state: State, window: Window) -> WeightPaths:
     """Random-walk weights given the noise variance, which is constant in time, and then that variance."""
     normal_key, gamma_key = jax.random.split(key)
     prior = window.prior
@@ -197,4 +197,4 @@ def _explicit_paths(key: Array, terms: Array, state: State, window: Window) -> P
     dof = prior.noise_dof + jnp.sum(terms[-1], axis=-1)
     variance = (prior.noise_dof * prior.noise_sd**2 + squares) / (2 * gamma_draw(gamma_key, dof / 2, NOISE))
     noise_variance = jnp.broadcast_to(jnp.where(prior.noisy, variance, 0.0)[:, None], state.noise_variance.shape)
-    return Paths(prior.mean[:, None, None] + offsets, noise_variance, state.information, dof)
+    return WeightPaths(prior.mean[:, None, None] + offsets, noise_variance, state.information, dof)

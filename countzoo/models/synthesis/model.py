@@ -9,9 +9,9 @@ import pandas as pd
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_choice, check_share, check_whole
-from countzoo.inference.checkpoint import PathLike
-from countzoo.inference.runtime import float64
-from countzoo.inference.workers import Executor
+from countzoo.inference.running.checkpoint import PathLike
+from countzoo.inference.running.runtime import float64
+from countzoo.inference.running.workers import Executor
 from countzoo.models.base import Model
 from countzoo.models.synthesis import predict, settings, words
 from countzoo.models.synthesis.agents.collect import PROBLEMS, Agents, Forecasts
@@ -20,14 +20,14 @@ from countzoo.models.synthesis.chain import Kernel
 from countzoo.models.synthesis.fit import SynthesisFit, fit_em
 from countzoo.models.synthesis.panel import Panel
 from countzoo.models.synthesis.posterior import SynthesisPosterior
-from countzoo.models.synthesis.sample import Request, run_sampler
+from countzoo.models.synthesis.sample import SamplerRequest, run_sampler
 from countzoo.models.synthesis.simulate import simulated_table
-from countzoo.models.synthesis.tasks import Running
+from countzoo.models.synthesis.tasks import TaskOptions
 from countzoo.models.synthesis.window import Prior, Window, padded_length, window_of
-from countzoo.results.parameters import Parameters, Scalar
+from countzoo.parameters import Parameters, Scalar
 
 if TYPE_CHECKING:
-    from countzoo.inference.sampling import Hints
+    from countzoo.inference.samplers.sampling import Hints
 
 
 class Synthesis(Model, tag="synthesis.model"):
@@ -151,10 +151,10 @@ class Synthesis(Model, tag="synthesis.model"):
         sweeps. `init` is "dispersed", "one", "separate", "em", or a Series of clusters. `priors` maps the
         weights' names to Normals and "noise_precision" to a Gamma.
         """
-        request = Request(
+        request = SamplerRequest(
             draws, warmup, chains, sampler, thin, init, dispersion, target_accept, log_likelihood, predictive
         )
-        return run_sampler(self, request, self._checked(priors), seed, Running(executor, checkpoint, progress))
+        return run_sampler(self, request, self._checked(priors), seed, TaskOptions(executor, checkpoint, progress))
 
     @float64
     def backtest(
@@ -186,7 +186,7 @@ class Synthesis(Model, tag="synthesis.model"):
         chosen: dict[str, Any] = {name: check_whole(name, value) for name, value in sizes.items()}
         chosen |= {"level": check_share("level", level), "models": list(dict.fromkeys([self._variant, *compare]))}
         return run_backtest(
-            self, first, last, chosen, self._checked(priors), seed, Running(executor, checkpoint, progress)
+            self, first, last, chosen, self._checked(priors), seed, TaskOptions(executor, checkpoint, progress)
         )
 
     def simulate(self, params: Mapping[str, float] | pd.Series, seed: int | None = None) -> pd.DataFrame:
@@ -227,7 +227,7 @@ class Synthesis(Model, tag="synthesis.model"):
     def _checked(self, priors: Mapping[str, Any] | None) -> dict[str, Any]:
         if not priors:
             return {}
-        from countzoo.models.priors import check_priors
+        from countzoo.inference.samplers.priors import check_priors
 
         return check_priors(priors, self._prior_names())
 
@@ -273,7 +273,7 @@ class Synthesis(Model, tag="synthesis.model"):
         self._require_generative("program")
         window, kernel = self._window(priors, pad=False), self._kernel()
         step_sd = np.full(len(self._weight_names), self._evolution or settings.PROGRAM_EVOLUTION)
-        layout = program.Layout((tuple(self._parameters.names), kernel.clusters, kernel.clustered))
+        layout = program.ProgramLayout((tuple(self._parameters.names), kernel.clusters, kernel.clustered))
         return program.bind(window._replace(prior=window.prior._replace(step_sd=step_sd)), self._cells(), layout)
 
     def _hints(self) -> "Hints":

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from countzoo.inference import ffbs
-from countzoo.inference.splitmix import splitmix_key
+from countzoo.inference.samplers import ffbs
+from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.models.synthesis.window import Prior, Regression, choose, cluster_sizes, uniforms
 
 _SPLIT_SHARE = 0.2

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference import ffbs
-from countzoo.inference.splitmix import splitmix_key
+from countzoo.inference.samplers import ffbs
+from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods.pure.polya_gamma import polya_gamma_draw
 from countzoo.models.synthesis.window import (
     NOISE,

@@ -11,25 +11,25 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.tree_util import Partial
 
-from countzoo.inference.runtime import keys
-from countzoo.inference.sampling import Hints
-from countzoo.inference.splitmix import splitmix_key
-from countzoo.inference.target import INNER, OBSERVED
+from countzoo.inference.running.runtime import keys
+from countzoo.inference.samplers.sampling import Hints
+from countzoo.inference.samplers.splitmix import splitmix_key
+from countzoo.inference.samplers.target import INNER, OBSERVED
 from countzoo.likelihoods.poisson import LogPoisson
 from countzoo.models.synthesis.window import State, Window, combine, draw_factors, normals, spread
 
 
 @jax.tree_util.register_static
-class Layout(tuple[tuple[str, ...], int, bool]):
+class ProgramLayout(tuple[tuple[str, ...], int, bool]):
     """The parameters' names, the number of clusters, and whether the labels are unknown."""
 
 
-def bind(window: Window, cells: tuple[np.ndarray, np.ndarray], layout: Layout) -> Partial:
+def bind(window: Window, cells: tuple[np.ndarray, np.ndarray], layout: ProgramLayout) -> Partial:
     """`window` must have no padding."""
     return Partial(_program, window, cells, layout)
 
 
-def _program(window: Window, cells: tuple[Array, Array], layout: Layout, observe: bool = True) -> None:
+def _program(window: Window, cells: tuple[Array, Array], layout: ProgramLayout, observe: bool = True) -> None:
     (names, clusters, clustered), prior = layout, window.prior
     size, length = len(prior.mean), window.counts.shape[1]
     steps = numpyro.sample("steps" + INNER, dist.Normal().expand([size, clusters, length]).to_event(3))

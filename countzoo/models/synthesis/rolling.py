@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from countzoo.inference.runtime import keys
+from countzoo.inference.running.runtime import keys
 from countzoo.models.synthesis import chain, fmpr, predict
 from countzoo.models.synthesis.agents.collect import Forecasts
 from countzoo.models.synthesis.clusters import count_clusters
-from countzoo.models.synthesis.tasks import Arrays, Running, run_tasks
+from countzoo.models.synthesis.tasks import Arrays, TaskOptions, run_tasks
 from countzoo.models.synthesis.window import Prior, Window, padded, window_of
 
 _BLOCK = 18
@@ -18,7 +18,7 @@ _BLOCK = 18
 _WARM_SHARE = 0.2
 
 
-class Plan(NamedTuple):
+class RollingPlan(NamedTuple):
     """Periods count from the start of the synthesis. `design` is that of the regression mixture."""
 
     counts: np.ndarray
@@ -39,7 +39,9 @@ class _Task(NamedTuple):
     stop: int
 
 
-def roll(plan: Plan, targets: range, chains: int, seed: int | None, running: Running) -> tuple[dict[str, Arrays], int]:
+def roll(
+    plan: RollingPlan, targets: range, chains: int, seed: int | None, running: TaskOptions
+) -> tuple[dict[str, Arrays], int]:
     """For each model, `Predictive`'s arrays as [chain, draw, series, target], and `clusters` [chain, draw, target]."""
     tasks = [
         _Task(model, number, first, min(first + _BLOCK, targets.stop))
@@ -60,7 +62,7 @@ def roll(plan: Plan, targets: range, chains: int, seed: int | None, running: Run
     }, seed
 
 
-def _block(task: tuple[int, _Task], shared: tuple[Plan, Callable[[int], Any]]) -> Arrays:
+def _block(task: tuple[int, _Task], shared: tuple[RollingPlan, Callable[[int], Any]]) -> Arrays:
     (seed, (model, number, first, stop)), (plan, tick) = task, shared
     forecast = _regression_mixture if model == "fmpr" else _synthesis
     state, results = None, []
@@ -71,12 +73,12 @@ def _block(task: tuple[int, _Task], shared: tuple[Plan, Callable[[int], Any]]) -
     return {name: np.stack([result[name] for result in results], axis=-1) for name in results[0]}
 
 
-def _window(plan: Plan, model: str, target: int) -> Window:
+def _window(plan: RollingPlan, model: str, target: int) -> Window:
     return window_of(plan.counts, plan.agents, target - plan.horizon + 1, plan.length, plan.priors[model])
 
 
 def _synthesis(
-    plan: Plan, model: str, number: int, target: int, seed: int, state: Any, tick: Callable[[int], Any]
+    plan: RollingPlan, model: str, number: int, target: int, seed: int, state: Any, tick: Callable[[int], Any]
 ) -> tuple[Any, Arrays]:
     kernel, window = plan.kernels[model], _window(plan, model, target)
     if state is None:
@@ -95,7 +97,7 @@ def _synthesis(
 
 
 def _regression_mixture(
-    plan: Plan, model: str, number: int, target: int, seed: int, labels: Any, tick: Callable[[int], Any]
+    plan: RollingPlan, model: str, number: int, target: int, seed: int, labels: Any, tick: Callable[[int], Any]
 ) -> tuple[Any, Arrays]:
     window, clusters = _window(plan, model, target), plan.kernels[model].clusters
     design = padded(plan.design, target - plan.horizon + 1, plan.length, 0.0)

@@ -13,7 +13,7 @@ from countzoo.models.synthesis import chain, predict, settings
 from countzoo.models.synthesis.agents.collect import Forecasts
 from countzoo.models.synthesis.clusters import count_clusters
 from countzoo.models.synthesis.posterior import SynthesisPosterior
-from countzoo.models.synthesis.tasks import Arrays, Running, require_room, run_tasks
+from countzoo.models.synthesis.tasks import Arrays, TaskOptions, require_room, run_tasks
 from countzoo.models.synthesis.window import State, Window
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _OPTIONS = {
 _AVERAGED = ("weights", "noise_sd", "factors", "products")
 
 
-class Request(NamedTuple):
+class SamplerRequest(NamedTuple):
     """The arguments of `Synthesis.sample`; None leaves the choice to the sampler."""
 
     draws: int
@@ -45,7 +45,7 @@ class Request(NamedTuple):
     predictive: bool
 
 
-class Plan(NamedTuple):
+class ChainPlan(NamedTuple):
     """What one chain needs. `cells` index the counts that enter the likelihood, in the order of the rows."""
 
     kernel: chain.Kernel
@@ -77,7 +77,7 @@ def check_sampler(model: "Synthesis", sampler: str, **options: Any) -> str:
 
 
 def run_sampler(
-    model: "Synthesis", request: Request, priors: Mapping[str, Any], seed: int | None, running: Running
+    model: "Synthesis", request: SamplerRequest, priors: Mapping[str, Any], seed: int | None, running: TaskOptions
 ) -> SynthesisPosterior:
     options = {name: getattr(request, name) for name in ("thin", "init", "dispersion", "target_accept")}
     sampler = check_sampler(model, request.sampler, **options)
@@ -91,7 +91,9 @@ def run_sampler(
     extras = bool(request.log_likelihood), bool(request.predictive)
     require_room(draws * chains * model._panel.counts[:, model._panel.start :].size * (32 + 24 * sum(extras)))
     init = _init(model, kernel, request.init)
-    plan = Plan(kernel, model._window(priors, by_gibbs), model._forecasts, model._cells(), init, warmup, draws, *extras)
+    plan = ChainPlan(
+        kernel, model._window(priors, by_gibbs), model._forecasts, model._cells(), init, warmup, draws, *extras
+    )
     used = request._asdict() | {"sampler": sampler, "priors": priors_in_words(priors)}
     if by_gibbs:
         used |= {"warmup": warmup, "thin": thin, "init": init, "dispersion": dispersion}
@@ -114,9 +116,14 @@ def _init(model: "Synthesis", kernel: chain.Kernel, init: Any) -> Any:
 
 
 def _program_chains(
-    model: "Synthesis", plan: Plan, request: Request, priors: Mapping[str, Any], seed: int | None, running: Running
+    model: "Synthesis",
+    plan: ChainPlan,
+    request: SamplerRequest,
+    priors: Mapping[str, Any],
+    seed: int | None,
+    running: TaskOptions,
 ) -> tuple[list[Arrays], int]:
-    from countzoo.inference import sampling
+    from countzoo.inference.samplers import sampling
     from countzoo.models.synthesis.program import states
 
     asked = sampling.Request(*request[:4], request.target_accept, False, False)
@@ -130,14 +137,14 @@ def _program_chains(
     return results, seed
 
 
-def _chain(task: tuple[int, int], shared: tuple[Plan, Callable[[int], Any]]) -> Arrays:
+def _chain(task: tuple[int, int], shared: tuple[ChainPlan, Callable[[int], Any]]) -> Arrays:
     (seed, number), (plan, tick) = task, shared
     seed = chain.child_seed(seed, number)
     state = chain.begin(plan.kernel, seed, plan.window, plan.init, number)
     return _record(chain.run(plan.kernel, seed, state, plan.window, plan.warmup, plan.draws, tick), plan, seed)
 
 
-def _record(states: Iterable[State], plan: Plan, seed: int) -> Arrays:
+def _record(states: Iterable[State], plan: ChainPlan, seed: int) -> Arrays:
     """One chain's draws under the names `<ArviZ group> <variable>`, its forecasts, and its running means."""
     rng, window, agents = np.random.default_rng(seed), jax.device_get(plan.window), plan.agents
     shared, first = plan.kernel.variant == "mbps2", int(window.first)
@@ -183,7 +190,7 @@ def _record(states: Iterable[State], plan: Plan, seed: int) -> Arrays:
 
 
 def _assemble(
-    model: "Synthesis", plan: Plan, chains: list[Arrays], seed: int, used: Mapping[str, Any]
+    model: "Synthesis", plan: ChainPlan, chains: list[Arrays], seed: int, used: Mapping[str, Any]
 ) -> SynthesisPosterior:
     flat = {name: np.stack([one[name] for one in chains]) for name in chains[0]}
     if not np.isfinite(flat["params"]).all():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.errors import InputError
-from countzoo.inference.runtime import resolve_seed
+from countzoo.inference.running.runtime import resolve_seed
 from countzoo.models.synthesis.panel import Panel
 from countzoo.models.synthesis.predict import draw_counts
 

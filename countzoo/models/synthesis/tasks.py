@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.workers import Executor, progress_bar, require_device_memory
+from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
+from countzoo.inference.running.workers import Executor, progress_bar, require_device_memory
 
 Arrays = dict[str, np.ndarray]
 
 
-class Running(NamedTuple):
+class TaskOptions(NamedTuple):
     """How to run. None of this changes the draws."""
 
     executor: Executor | None
@@ -28,7 +28,7 @@ def run_tasks(
     steps: int,
     label: str,
     seed: int | None,
-    running: Running,
+    running: TaskOptions,
 ) -> tuple[list[Any], int]:
     """`function((seed, task), (shared, tick))` for each task, resumably. Also gives the seed."""
     store = Checkpoint(running.checkpoint, (shared, tasks), seed)

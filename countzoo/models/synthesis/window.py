@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from countzoo.inference import ffbs
+from countzoo.inference.samplers import ffbs
 from countzoo.likelihoods.pure.polya_gamma import gamma_draw
 from countzoo.models.synthesis.agents.collect import Forecasts
 
@@ -86,7 +86,7 @@ class Regression(NamedTuple):
         return prior.evidence * ffbs.cross_products(rows, self.precision)
 
 
-class Paths(NamedTuple):
+class WeightPaths(NamedTuple):
     weights: Array
     noise_variance: Array
     information: Array
@@ -166,7 +166,7 @@ def label_scores(window: Window, weights: Array, noise_variance: Array, site: Ar
     return -window.prior.evidence * (jnp.sum(misfit, axis=-1) + jnp.sum(jnp.log(a * b * c * d), axis=-1)) / 2
 
 
-def draw_paths(key: Array, terms: Array, prior: Prior, scaled: Array | bool) -> Paths:
+def draw_paths(key: Array, terms: Array, prior: Prior, scaled: Array | bool) -> WeightPaths:
     """Every cluster's weights and noise variance under the discount, from its members' summed terms."""
     conjugate, sums = prior.conjugate(scaled), ffbs.discounted(terms, prior.discount)
     filtered = ffbs.forward(sums, conjugate)
@@ -175,7 +175,7 @@ def draw_paths(key: Array, terms: Array, prior: Prior, scaled: Array | bool) -> 
     noise = normals(normal_key, (len(prior.mean), *precision.shape))
     weights = prior.mean[:, None, None] + ffbs.backward_coefficients(noise, filtered, precision, prior.discount)
     information = latest_information(sums, conjugate) * precision[:, -1, None, None]
-    return Paths(weights, jnp.where(scaled, 1 / precision, 0.0), information, filtered.dof[:, -1])
+    return WeightPaths(weights, jnp.where(scaled, 1 / precision, 0.0), information, filtered.dof[:, -1])
 
 
 def draw_precision(key: Array, dof: Array, squares: Array, discount: Array) -> Array:

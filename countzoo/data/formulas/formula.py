@@ -15,9 +15,9 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
+from countzoo.data.formulas.transforms import MAX_COLUMNS, NUMPY_NAMES, columns_used, in_python_spelling
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.data.table import Table
-from countzoo.data.transforms import MAX_COLUMNS, NUMPY_NAMES, columns_used, in_python_spelling
 from countzoo.errors import InputError, listing
 from countzoo.memory import require_memory
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from countzoo.inference.status import BOUNDARY, CONVERGED, NON_FINITE, STEP_LIMIT
+from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED, NON_FINITE, STEP_LIMIT
 
 # Keeps an unpenalised coefficient finite where its likelihood has no maximum.
 RIDGE = 1e-8
@@ -45,7 +45,7 @@ class Penalty(NamedTuple):
     fixed: Any
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """Where to start, and which weights are `held` there.
 
     A positive `prior_scale` puts a half-t prior with 3 degrees of freedom on weight^-½, and the result is
@@ -62,13 +62,13 @@ class Plan(NamedTuple):
     max_sweeps: Any
 
     @classmethod
-    def starting_at(cls, coefficients: np.ndarray, log_weights: np.ndarray, max_sweeps: int) -> "Plan":
+    def starting_at(cls, coefficients: np.ndarray, log_weights: np.ndarray, max_sweeps: int) -> "SweepPlan":
         """Estimate every weight, without priors."""
         zero, origin = np.zeros_like(log_weights), np.zeros_like(coefficients)
         return cls(coefficients, log_weights, zero > 0, zero, origin, np.float64(RIDGE), np.int32(max_sweeps))
 
 
-class Solution(NamedTuple):
+class Smoothed(NamedTuple):
     """`dimensions` are the penalties' effective dimensions, `information` that of the log weights.
 
     `pinned` marks weights that are infinite in effect, or at their lower limit.
@@ -84,7 +84,7 @@ class Solution(NamedTuple):
     sweeps: Array
 
 
-class _Search(NamedTuple):
+class _Sweeps(NamedTuple):
     """The last move of the log weights, the residual before it, and what secants have shown of the slope."""
 
     step: Array
@@ -94,8 +94,11 @@ class _Search(NamedTuple):
 
 
 def solve(
-    log_likelihood: Callable[[Array], Array], root_information: Callable[[Array], Array], penalty: Penalty, plan: Plan
-) -> Solution:
+    log_likelihood: Callable[[Array], Array],
+    root_information: Callable[[Array], Array],
+    penalty: Penalty,
+    plan: SweepPlan,
+) -> Smoothed:
     """Maximise the penalised likelihood, with weights that maximise the working model's restricted likelihood.
 
     `root_information(θ)` is a matrix R, a row per observation, with R'R the information. Each sweep
@@ -109,7 +112,7 @@ def solve(
     def objective(coefficients: Array, precision: Array) -> Array:
         return precision @ (coefficients - plan.centre) ** 2 / 2 - log_likelihood(coefficients)
 
-    def sweep(state: tuple[Solution, _Search]) -> tuple[Solution, _Search]:
+    def sweep(state: tuple[Smoothed, _Sweeps]) -> tuple[Smoothed, _Sweeps]:
         last, search = state
         coefficients, precision = last.coefficients, precision_at(last.log_weights)
         covariance, leverage = _factor(root_information(coefficients), precision, penalty.fixed)
@@ -151,7 +154,7 @@ def solve(
         tolerance = 1e-12 + 0.03 * jnp.minimum(jnp.max(jnp.abs(search.step)), 1.0) ** 3
         tolerance = jnp.where(running, tolerance, jnp.inf)
         coefficients = _descend(lambda point: objective(point, moved), coefficients, covariance, tolerance)
-        found = Solution(
+        found = Smoothed(
             coefficients, log_weights, covariance, dimensions, information, pinned, status, last.sweeps + 1
         )
         return found, search
@@ -159,10 +162,10 @@ def solve(
     zero, square = jnp.zeros_like(plan.log_weights), jnp.zeros(plan.log_weights.shape * 2)
     shapes = jax.eval_shape(lambda point: _factor(root_information(point), point, penalty.fixed)[0], plan.coefficients)
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    start = Solution(
+    start = Smoothed(
         plan.coefficients, plan.log_weights, blank, zero, square, zero > 0, jnp.int32(_RUNNING), jnp.int32(0)
     )
-    search = _Search(zero, zero, square, zero + 2)
+    search = _Sweeps(zero, zero, square, zero + 2)
     return lax.while_loop(lambda state: state[0].status == _RUNNING, sweep, (start, search))[0]
 
 
@@ -190,7 +193,7 @@ def _inverse_root(matrix: Array) -> Array:
     return solve_triangular(lower, jnp.eye(len(matrix)), lower=True)
 
 
-def _move(last: _Search, residual: Array, slope: Array, sizes: Array, free: Array) -> _Search:
+def _move(last: _Sweeps, residual: Array, slope: Array, sizes: Array, free: Array) -> _Sweeps:
     """A step towards residual = 0. With a unit `slope` and no damping it is the plain SAP update."""
     residual = jnp.where(free, residual, 0.0)
     length = last.step @ last.step
@@ -208,7 +211,7 @@ def _move(last: _Search, residual: Array, slope: Array, sizes: Array, free: Arra
     corrected, plain = jnp.linalg.solve(slopes, jnp.stack([residual, residual])[..., None])[..., 0]
     uphill = corrected @ (sizes * residual) > 0
     step = jnp.clip(jnp.where(uphill, corrected, plain), -radius, radius)
-    return _Search(step, residual, jnp.where(uphill, correction, 0.0), radius)
+    return _Sweeps(step, residual, jnp.where(uphill, correction, 0.0), radius)
 
 
 class _Descent(NamedTuple):

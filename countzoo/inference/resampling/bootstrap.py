@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from countzoo.errors import InputError, check_whole
-from countzoo.inference import sketch
-from countzoo.inference.batches import Kernel, map_batches
-from countzoo.inference.checkpoint import Checkpoint, PathLike
-from countzoo.inference.runtime import keys
-from countzoo.inference.status import BOUNDARY, NON_FINITE
-from countzoo.inference.workers import Executor, progress_bar, require_device_memory
+from countzoo.inference.optimisers.status import BOUNDARY, NON_FINITE
+from countzoo.inference.resampling import sketch
+from countzoo.inference.running.batches import Kernel, map_batches
+from countzoo.inference.running.checkpoint import Checkpoint, PathLike
+from countzoo.inference.running.runtime import keys
+from countzoo.inference.running.workers import Executor, progress_bar, require_device_memory
 from countzoo.memory import require_memory
 
 MAX_REPLICATES = 10_000_000

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from countzoo.inference.target import Program, log_density
+from countzoo.inference.samplers.target import Program, log_density
 
 RUN = 50
 Run = tuple[Array, dict[str, Array]]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference.newton import Evaluation, Solution, minimize
-from countzoo.inference.status import NON_FINITE
+from countzoo.inference.optimisers.newton import Evaluation, Solution, minimize
+from countzoo.inference.optimisers.status import NON_FINITE
 
 _FIRST_E_STEP, _M_STEP, _FINISH, _DONE = range(4)
 _NEWTON_STEPS_PER_M_STEP = 10

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from countzoo.errors import InputError, check_choice, check_share, check_whole
-from countzoo.inference import nuts, target
-from countzoo.inference.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.runtime import float64, keys
-from countzoo.inference.workers import Executor, progress_bar, require_device_memory
+from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
+from countzoo.inference.running.runtime import float64, keys
+from countzoo.inference.running.workers import Executor, progress_bar, require_device_memory
+from countzoo.inference.samplers import nuts, target
 
 SAMPLERS = ("numpyro", "blackjax", "variational")
 _POINTWISE_LIMIT = 50_000_000
@@ -95,7 +95,7 @@ def draw_posterior(
             bar.update(count)
 
         if variational:
-            from countzoo.inference.variational import approximate
+            from countzoo.inference.samplers.variational import approximate
 
             first, second = keys(store.seed, 2, stream=1)
             fitted = approximate(program, _start(shared._replace(jitter=0.0), first), second, warmup, tick)
@@ -150,7 +150,7 @@ def _chain(task: tuple[int, int], shared: _Shared) -> dict[str, np.ndarray]:
         sampler = nuts.numpyro_chain if shared.request.sampler == "numpyro" else nuts.blackjax_chain
         runs = sampler(shared.program, _start(shared, start_key), chain_key, shared.tuning, shared.tick)
     else:
-        from countzoo.inference.variational import independent_draws
+        from countzoo.inference.samplers.variational import independent_draws
 
         runs = independent_draws(shared.approximation, chain_key)
     pieces = []

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from countzoo.inference.lapack import one_at_a_time
+from countzoo.algebra.lapack import one_at_a_time
 
 _Pair = tuple[Array, Array]
 _solve, _cholesky = one_at_a_time(jnp.linalg.solve), one_at_a_time(jnp.linalg.cholesky)

@@ -12,8 +12,8 @@ from jax import Array, lax
 from numpyro.distributions import LowRankMultivariateNormal
 
 from countzoo.errors import warn
-from countzoo.inference.nuts import RUN, Run
-from countzoo.inference.target import Program, log_density
+from countzoo.inference.samplers.nuts import RUN, Run
+from countzoo.inference.samplers.target import Program, log_density
 
 _RANK = 10
 _PARTICLES = 4

@@ -12,9 +12,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import AffineTransform
 
-from countzoo.data.formula import Design
+from countzoo.data.formulas.formula import Design
 from countzoo.errors import InputError, listing, suggestion
-from countzoo.inference.target import INNER
+from countzoo.inference.samplers.target import INNER
 
 Priors = Mapping[str, Any]
 

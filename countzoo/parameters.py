@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from countzoo.data.formula import Design
+from countzoo.data.formulas.formula import Design
 from countzoo.errors import InputError, listing, suggestion
 
 _Map = Callable[[Any], Any]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference.quadrature import posterior_moments
+from countzoo.inference.latent.quadrature import posterior_moments
 
 _MAX_STEPS = 100
 _NODES = 16

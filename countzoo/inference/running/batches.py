@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from countzoo.errors import check_whole
-from countzoo.inference.workers import Executor, cores, free_memory, map_tasks
+from countzoo.inference.running.workers import Executor, cores, free_memory, map_tasks
 
 Kernel = Callable[[Any, Any], Any]
 """`kernel(item, shared)`: a module-level pure function, so that `jit` compiles it once."""

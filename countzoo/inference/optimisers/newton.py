@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from countzoo.inference.lapack import one_at_a_time
-from countzoo.inference.status import BOUNDARY, CONVERGED, NON_FINITE, STEP_LIMIT
+from countzoo.algebra.lapack import one_at_a_time
+from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED, NON_FINITE, STEP_LIMIT
 
 _RUNNING = -1
 # Below this predicted gain, rounding in the objective can exceed the gain itself.

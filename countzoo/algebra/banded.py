@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from countzoo.inference.lapack import one_at_a_time
+from countzoo.algebra.lapack import one_at_a_time
 
 _SMALLEST_BLOCK = 12
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from countzoo.inference.newton import Evaluation, Solution, minimize
-from countzoo.inference.status import BOUNDARY, CONVERGED, NON_FINITE, STEP_LIMIT
+from countzoo.inference.optimisers.newton import Evaluation, Solution, minimize
+from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED, NON_FINITE, STEP_LIMIT
 
 _WEIGHT = 1e6
 

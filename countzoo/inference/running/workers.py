@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from countzoo import memory
 from countzoo.errors import InputError
-from countzoo.inference.runtime import float64
+from countzoo.inference.running.runtime import float64
 
 
 class Executor(Protocol):

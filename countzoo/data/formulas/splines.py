@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix with equally many entries in each row: `value[i, e]` stands in column `index[i, e]`."""
 
     index: np.ndarray  # type: ignore[assignment]
@@ -14,30 +14,30 @@ class Rows(NamedTuple):
     columns: int
 
     @classmethod
-    def dense(cls, matrix: np.ndarray) -> "Rows":
+    def dense(cls, matrix: np.ndarray) -> "SparseRows":
         return cls(np.broadcast_to(np.arange(matrix.shape[1]), matrix.shape), matrix, matrix.shape[1])
 
     @classmethod
-    def padded(cls, matrix: sparse.csr_array) -> "Rows":
+    def padded(cls, matrix: sparse.csr_array) -> "SparseRows":
         lengths = np.diff(matrix.indptr)
         used = np.arange(lengths.max()) < lengths[:, None]
         index, value = np.zeros(used.shape, int), np.zeros(used.shape)
         index[used], value[used] = matrix.indices, matrix.data
         return cls(index, value, matrix.shape[1])
 
-    def take(self, rows: np.ndarray | slice) -> "Rows":
-        return Rows(self.index[rows], self.value[rows], self.columns)
+    def take(self, rows: np.ndarray | slice) -> "SparseRows":
+        return SparseRows(self.index[rows], self.value[rows], self.columns)
 
-    def beside(self, other: "Rows") -> "Rows":
+    def beside(self, other: "SparseRows") -> "SparseRows":
         index = np.hstack([self.index, other.index + self.columns])
-        return Rows(index, np.hstack([self.value, other.value]), self.columns + other.columns)
+        return SparseRows(index, np.hstack([self.value, other.value]), self.columns + other.columns)
 
-    def tensor(self, other: "Rows") -> "Rows":
+    def tensor(self, other: "SparseRows") -> "SparseRows":
         """The row-wise Kronecker product."""
         shape = len(self.index), self.index.shape[1] * other.index.shape[1]
         index = self.index[:, :, None] * other.columns + other.index[:, None, :]
         value = self.value[:, :, None] * other.value[:, None, :]
-        return Rows(index.reshape(shape), value.reshape(shape), self.columns * other.columns)
+        return SparseRows(index.reshape(shape), value.reshape(shape), self.columns * other.columns)
 
     def matrix(self) -> sparse.csr_array:
         count, width = self.index.shape
@@ -63,10 +63,10 @@ class Spline:
         self.rotation = np.hstack([polynomials * np.sign(np.diag(triangle)), penalised]) * np.sqrt(self.size)
         self.eigenvalues = np.concatenate([np.zeros(order), singular[::-1] ** 2])
 
-    def at(self, values: np.ndarray) -> Rows:
+    def at(self, values: np.ndarray) -> SparseRows:
         """The four B-splines that cover each value."""
         place = (values - self.low) / (self.high - self.low) * self.segments
         segment = np.clip(np.floor(place), 0, self.segments - 1).astype(int)
         u, v = place - segment, 1 - (place - segment)
         value = np.stack([v**3, 4 - 3 * u**2 * (1 + v), 4 - 3 * v**2 * (1 + u), u**3], axis=1) / 6
-        return Rows(segment[:, None] + np.arange(4), value, self.size)
+        return SparseRows(segment[:, None] + np.arange(4), value, self.size)

@@ -16,8 +16,8 @@ import numpy as np
 import countzoo
 from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError, check_path
-from countzoo.inference.runtime import resolve_seed
-from countzoo.inference.workers import Executor, map_tasks
+from countzoo.inference.running.runtime import resolve_seed
+from countzoo.inference.running.workers import Executor, map_tasks
 
 State = Mapping[str, np.ndarray]
 PathLike = str | os.PathLike[str]

@@ -1,0 +1,1 @@
+"""Linear algebra in pure JAX."""

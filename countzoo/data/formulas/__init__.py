@@ -1,0 +1,1 @@
+"""From a formula or a spline to a design matrix."""

@@ -1,0 +1,1 @@
+"""Searches for a maximum or a root, and how they end."""

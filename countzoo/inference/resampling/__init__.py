@@ -1,0 +1,1 @@
+"""The parametric bootstrap, for any model."""

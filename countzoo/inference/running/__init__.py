@@ -1,0 +1,1 @@
+"""Where and how long work runs: batches, workers, checkpoints, precision and seeds."""
