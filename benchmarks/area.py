@@ -67,7 +67,7 @@ def spatial(areas: int, periods: int, time_effect: str) -> Callable[[], Any]:
     model = thesis_model(areas, periods, "sar", time_effect, planar_graph(areas) if areas > 100 else None)
     truth = THESIS_PARAMS | {"rho_space": 0.5} | ({"rho_time": 0.4} if time_effect == "ar1" else {})
     data = model.simulate(truth, seed=1)
-    return lambda: _converged_prediction(model._replaced(data=data))
+    return lambda: _converged_prediction(model.replaced(data=data))
 
 
 def _command(*arguments: Any, repeats: int = 0) -> Timing:

@@ -49,7 +49,7 @@ def _effective_draws() -> Row:
 
 def _sweeps(size: int, length: int) -> Callable[[], Any]:
     model = model_of(*planted(0, 100, size, length, 0.1)[:3], max_clusters=5)
-    kernel, window = model._kernel(thin=10), model._window()
+    kernel, window = model.problem.kernel(thin=10), model.problem.window()
 
     @float64
     def work() -> None:

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 from countzoo._lazy import lazy_exports
 from countzoo.errors import FitWarning, InputError
-
-__version__ = "0.2.0"
+from countzoo.version import __version__
 
 _HOMES = {
     "AreaPoisson": "models.area.model",

@@ -1,8 +1,8 @@
 """What countzoo raises and warns, and helpers that keep those messages alike."""
 
 import difflib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -43,8 +43,8 @@ def warn(message: str) -> None:
     """Issue a FitWarning that points at the user's own line."""
     if _ACCEPTED.get():
         return
-    package, frame, depth = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    package, frame, depth = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, FitWarning, stacklevel=depth)
 

@@ -19,6 +19,7 @@ _SCALES: dict[str, tuple[_Map, _Map, _Map]] = {
     "log": (np.exp, np.log, np.exp),
     "inverse": (np.reciprocal, np.reciprocal, lambda inner: -1 / inner**2),
 }
+LARGEST_RHO = 0.999
 _RESERVED = ("response", "chain", "draw", "row")
 
 
@@ -33,6 +34,16 @@ class Scalar:
     scale: Literal["identity", "variance", "log", "inverse"] = "identity"
     lower: float = -np.inf
     upper: float = np.inf
+    prior: tuple[Any, ...] = ()
+    """The default: a NumPyro distribution's name and arguments, in the user's units."""
+
+    @classmethod
+    def deviation(cls, name: str, prior_scale: float = 1.0) -> "Scalar":
+        return cls(name, "variance", 0.0, prior=("HalfNormal", prior_scale))
+
+    @classmethod
+    def correlation(cls, name: str) -> "Scalar":
+        return cls(name, "identity", -LARGEST_RHO, LARGEST_RHO, ("Uniform", -1, 1))
 
 
 class Parameters:
@@ -61,6 +72,11 @@ class Parameters:
             if isinstance(block, Design) or block.scale == "identity"
             for name in self.names[place]
         ]
+
+    @property
+    def scalars(self) -> list[str]:
+        """The parameters that are not coefficients."""
+        return [block.name for _, block in self._blocks if isinstance(block, Scalar)]
 
     def to_user(self, inner: np.ndarray) -> np.ndarray:
         """Along the last axis."""

@@ -94,7 +94,7 @@ def table(number: int, runs: int = 1000, em_runs: int = 100) -> str:
                 share(hits.xs(name, level=1)),
             ]
         )
-    data = fits.model._arguments["data"]
+    data = fits.model.arguments["data"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
         by_em = paper_model(number, data[data["run"] < em_runs], "run").fit("em")
@@ -147,7 +147,7 @@ def bootstrap_coverage(runs: int = 300, replicates: int = 199) -> str:
         for seed in range(runs):
             fit = _small_model(template.simulate(truth, seed)).fit()
             boot = fit.bootstrap(replicates, seed=runs + seed, data=last)
-            true_mean = type(fit)(**fit._state() | {"params": truth}).predict(last)["mean"].item()
+            true_mean = type(fit)(**fit.saved_state() | {"params": truth}).predict(last)["mean"].item()
             hits.append(parameter_hits(fit, boot, truth))
             ahead.append(covers(boot.predict(), true_mean).item())
             profiled.append(covers(fit.profile(), truth[["ar1", "dispersion"]]))

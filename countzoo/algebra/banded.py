@@ -66,12 +66,11 @@ class Factor(NamedTuple):
 
 
 def factorise(pattern: Pattern, values: Array) -> Factor:
-    """Derivatives do not pass through the factor; `log_determinant` has its own."""
     blocks, width = pattern.blocks, pattern.width
     identity = jnp.eye(width)
     # Places past the last variable keep the 1 that they start with.
     empty = jnp.broadcast_to(jnp.stack([identity, 0 * identity]), (blocks, 2, width, width))
-    matrix = empty.reshape(-1).at[pattern.slots].set(lax.stop_gradient(values), unique_indices=True)
+    matrix = empty.reshape(-1).at[pattern.slots].set(values, unique_indices=True)
 
     def step(before: Array, pair: Array) -> tuple[Array, Factor]:
         left = pair[1] @ before.T
@@ -124,15 +123,5 @@ def inverse_entries(pattern: Pattern, factor: Factor) -> Array:
     return pairs.reshape(-1)[pattern.slots - 2 * area * (pattern.copies > 1)]
 
 
-@jax.custom_jvp
-def log_determinant(pattern: Pattern, factor: Factor, values: Array) -> Array:
-    """Of the matrix that `factor` was made from, differentiable once in its `values`."""
+def log_determinant(factor: Factor) -> Array:
     return -2 * jnp.sum(jnp.log(jnp.diagonal(factor.inverse, axis1=1, axis2=2)))
-
-
-@log_determinant.defjvp
-def _log_determinant_jvp(
-    primals: tuple[Pattern, Factor, Array], tangents: tuple[Pattern, Factor, Array]
-) -> tuple[Array, Array]:
-    pattern, factor, _ = primals
-    return log_determinant(*primals), (pattern.copies * inverse_entries(pattern, factor)) @ tangents[2]

@@ -128,7 +128,7 @@ def area(
     new_rows, changed = (None if path is None else reading.other_table(path, area) for path in (predict, scenario))
     shapes = outlines(geometry, area, table)
     check_requests(
-        model,
+        model.problem,
         kind=kind,
         double=double,
         new_rows=new_rows,

@@ -103,7 +103,7 @@ def arma(
     import countzoo as cz
     from countzoo.models.arma.requests import check_requests
 
-    model = cz.CountARMA(
+    model: Any = cz.CountARMA(
         formula,
         reading.table(file, by),
         time=time,

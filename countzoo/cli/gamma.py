@@ -66,7 +66,7 @@ def gamma(
     if running.out is None and (predict or threshold is not None):
         raise InputError("--predict and --threshold write tables. Name a folder with --out.")
     import countzoo as cz
-    from countzoo.models.gamma.posterior import check_threshold
+    from countzoo.results.responses import check_threshold
 
     groups, zero_groups = split_words(group), split_words(zero_group)
     zero_groups = [] if zero_groups == ["none"] else zero_groups or groups
@@ -79,7 +79,7 @@ def gamma(
     )
     new_rows = None if predict is None else reading.other_table(predict, *ids)
     shapes = outlines(geometry, ids[0], table) if ids else None
-    model._target(new_rows)
+    model.problem.target(new_rows)
     if threshold is not None:
         check_threshold(threshold)
 

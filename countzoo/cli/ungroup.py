@@ -171,9 +171,9 @@ def ungroup(
     # A mistake in these should show before the fit, not after it.
     groups = by[0] if by and len(by) == 1 else by
     if by or time:
-        Grouping(model, groups, time)
+        Grouping(model.problem, groups, time)
     if geometry is not None or animate:
-        cell_shapes(model, geometry)
+        cell_shapes(model.problem, geometry)
 
     def tables(result: Any) -> dict[str, Any]:
         if animate and running.out is not None:
@@ -181,7 +181,7 @@ def ungroup(
 
             prefix = "posterior_" * (running.bootstrap is not None and hasattr(type(result), "idata"))
             animation(result, running.out / f"{prefix}animation.gif", geometry=geometry)
-        return {"totals": result.aggregate(groups, time)} if by or time else {}
+        return {"totals": result.totals(groups, time)} if by or time else {}
 
     return analyse(model, running, lambda: model.fit(method, smoothing=held), geometry=geometry, tables=tables)
 

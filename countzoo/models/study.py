@@ -12,7 +12,6 @@ from countzoo.errors import FitWarning, InputError, check_share, check_whole
 from countzoo.inference.optimisers.status import BOUNDARY, NON_FINITE, Status
 from countzoo.inference.running.checkpoint import Checkpoint, PathLike, fingerprint, resumable_map
 from countzoo.inference.running.workers import Executor, progress_bar
-from countzoo.models.base import Model
 from countzoo.results import scores
 from countzoo.results.codec import encode
 from countzoo.results.summary import Summary
@@ -21,7 +20,7 @@ _RUNS_PER_TASK = 10
 
 
 def run_study(
-    model: Model,
+    model: Any,
     params: Mapping[str, float] | pd.Series,
     methods: Sequence[str] | None,
     runs: int,
@@ -33,7 +32,7 @@ def run_study(
 ) -> Summary:
     methods = [methods] if isinstance(methods, str) else list(methods or model.methods[:1])
     for method in methods:
-        model._require_method(method)
+        model.require_method(method)
     runs, level = check_whole("runs", runs, least=2), check_share("level", level)
     # Simulating once here lets wrong parameters raise, where later errors count as failed runs.
     model.simulate(params, seed=0)
@@ -58,14 +57,14 @@ def content_digest(value: Any) -> str:
     return fingerprint(json.dumps(encode(value, fingerprint)))
 
 
-def _run(task: tuple[int, range], shared: tuple[Model, pd.Series, list[str], float]) -> dict[str, np.ndarray]:
+def _run(task: tuple[int, range], shared: tuple[Any, pd.Series, list[str], float]) -> dict[str, np.ndarray]:
     (seed, numbers), (model, truth, methods, level) = task, shared
     values = np.full((len(numbers), len(methods), len(truth), 3), np.nan)
     status = np.full(values.shape[:2], NON_FINITE)
     for row, number in enumerate(numbers):
         run_seed = int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0])
         try:
-            simulated = model._replaced(**{model._data_argument: model.simulate(truth, seed=run_seed)})
+            simulated = model.replaced(**{model.data_argument: model.simulate(truth, seed=run_seed)})
         except InputError:
             # Such as a data set of zeros alone, which has no estimate.
             continue

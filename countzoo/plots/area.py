@@ -54,8 +54,8 @@ def estimates(result: Any, period: Any = None) -> Figure:
 
 def against_direct(result: Any, direct: Any = None) -> Figure:
     """Model estimates against direct ones and, for a bootstrap, both errors against the exposure."""
-    own, frame = result.model._own, result.predict()
-    column, observed = _column(frame), result.model._counts / np.where(own.exposure > 0, own.exposure, np.nan)
+    own, frame = result.problem.own, result.predict()
+    column, observed = _column(frame), result.problem.values / np.where(own.exposure > 0, own.exposure, np.nan)
     variance = observed / own.exposure.clip(1e-300)
     if direct is not None:
         table = getattr(result, "fit", result).compare_direct(direct)
@@ -69,7 +69,7 @@ def against_direct(result: Any, direct: Any = None) -> Figure:
         # A count of 0 claims an error of 0, which is left out.
         axes[1].plot(own.exposure, np.sqrt(np.where(variance > 0, variance, np.nan)), ".", color=ORANGE, label="Direct")
         axes[1].plot(own.exposure, np.sqrt(frame["rate_mse"]), ".", color=BLUE, label="Model")
-        axes[1].set(xscale="log", xlabel=plain(result.model._exposure_name), ylabel="Root MSE")
+        axes[1].set(xscale="log", xlabel=plain(result.problem.exposure_name), ylabel="Root MSE")
         axes[1].legend(frameon=False)
     return figure
 
@@ -77,8 +77,8 @@ def against_direct(result: Any, direct: Any = None) -> Figure:
 def residuals(result: Any) -> Figure:
     """Pearson residuals against the expected count, and their histogram."""
     model = result.model
-    mean = result.predict()["mean"].to_numpy()[model._observed]
-    values = (model._counts[model._observed] - mean) / np.sqrt(mean)
+    mean = result.predict()["mean"].to_numpy()[model.problem.observed]
+    values = (model.problem.values[model.problem.observed] - mean) / np.sqrt(mean)
     figure, (left, right) = canvas(1, 2, size=(8, 3.4))
     left.axhline(0, color=GREY, linewidth=1)
     left.plot(mean, values, ".", color=BLUE, alpha=0.7)
@@ -89,7 +89,7 @@ def residuals(result: Any) -> Figure:
 
 
 def sections(result: Any, geometry: Any) -> list[Section]:
-    keys = result.model._own.table.key_frame()
+    keys = result.problem.own.table.key_frame()
     if not result.predict()[keys.columns].equals(keys):
         # A bootstrap of other rows, such as a forecast, has no counts to be checked against.
         checks = []
@@ -116,11 +116,13 @@ def _column(frame: pd.DataFrame) -> str:
 
 def _label(result: Any) -> str:
     model = result.model
-    return model._formula.response + ("" if model._exposure_name is None else f" / {model._exposure_name}")
+    return model.problem.formula.response + (
+        "" if model.problem.exposure_name is None else f" / {model.problem.exposure_name}"
+    )
 
 
 def _one_period(result: Any, period: Any) -> tuple[pd.DataFrame, str, str]:
-    frame, own = result.predict(), result.model._own
+    frame, own = result.predict(), result.problem.own
     area, *time = own.table.keys
     frame.attrs["period"] = None
     if time:

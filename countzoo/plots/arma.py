@@ -11,8 +11,8 @@ from countzoo.errors import InputError
 from countzoo.models.arma.backtest import ARMABacktest
 from countzoo.models.arma.fit import ARMAFit
 from countzoo.models.arma.forecast import Forecaster
-from countzoo.models.arma.layout import Layout
 from countzoo.models.arma.many import ARMAFits
+from countzoo.models.arma.problem import ARMAProblem
 from countzoo.models.arma.search import OrderSearch
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
 from countzoo.plots.report import Section
@@ -28,19 +28,19 @@ def series(result: Any, forecast: pd.DataFrame | None = None, *, last: int = _MO
         )
     figure, (axes,) = canvas(size=(8, 3.6))
     _draw_series(axes, result, forecast, last)
-    axes.set(xlabel=plain(result._layout.time), ylabel=plain(result._layout.response))
+    axes.set(xlabel=plain(result.problem.time), ylabel=plain(result.problem.response))
     figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     return figure
 
 
 def panels(fits: ARMAFits, forecast: pd.DataFrame | None = None) -> Figure:
     """As `series`, for the first 12 of many series."""
-    shown = list(fits._usable.items())[:_MOST_PANELS]
+    shown = [(name, fits[name]) for name in fits if fits[name].status.usable][:_MOST_PANELS]
     columns = 1 + (len(shown) > 2)
     rows = max(1, -(-len(shown) // columns))
     figure, axes = canvas(rows, columns, size=(8, 0.3 + 1.9 * rows))
     for panel, (name, fit) in zip(axes, shown, strict=False):
-        own = None if forecast is None else forecast[forecast[fits._index.name] == name]
+        own = None if forecast is None else forecast[forecast[fits.status.index.name] == name]
         _draw_series(panel, fit, own, _MOST_PERIODS, ticks=6 // columns)
         panel.set_title(plain(name), fontsize=10)
     for panel in axes[len(shown) :]:
@@ -50,11 +50,11 @@ def panels(fits: ARMAFits, forecast: pd.DataFrame | None = None) -> Figure:
 
 def diagnostics(fit: ARMAFit) -> Figure:
     """Pearson residuals over time, their ACF and PACF with 95% bands, and the PIT histogram."""
-    layout, table, pit = fit._layout, fit.autocorrelation(), fit.pit()
+    problem, table, pit = fit.problem, fit.autocorrelation(), fit.pit()
     figure, (over_time, histogram, *correlations) = canvas(2, 2, size=(8, 5.2))
-    over_time.plot(layout.own.positions, fit.residuals(), ".", color=BLUE, markersize=3)
-    over_time.set(title="Pearson residuals", xlabel=plain(layout.time))
-    _label_time(over_time, layout, 0, layout.timeline.length, 3)
+    over_time.plot(problem.own.positions, fit.residuals(), ".", color=BLUE, markersize=3)
+    over_time.set(title="Pearson residuals", xlabel=plain(problem.time))
+    _label_time(over_time, problem, 0, problem.timeline.length, 3)
     histogram.bar(pit["lower"], pit["density"], 1 / len(pit), align="edge", color=BLUE, edgecolor="white")
     histogram.axhline(1, color=GREY, linestyle="--")
     histogram.set(title="PIT histogram", xlabel="Probability integral transform")
@@ -71,16 +71,16 @@ def diagnostics(fit: ARMAFit) -> Figure:
 
 def backtest(result: ARMABacktest, horizon: int = 1) -> Figure:
     """The forecasts made `horizon` steps ahead, against the counts that came."""
-    layout, table = result.model._layout, result.forecasts.query("horizon == @horizon")
+    problem, table = result.model.problem, result.forecasts.query("horizon == @horizon")
     if table.empty:
         raise InputError(f"The backtest has no forecasts at horizon {horizon!r}. See its scores() for those it has.")
-    places = layout.timeline.locate(table[layout.time])
+    places = problem.timeline.locate(table[problem.time])
     figure, (axes,) = canvas(size=(8, 3.6))
     _draw_forecast(axes, places, table)
     axes.plot(places, table["observed"], ".", color="black", markersize=4, label="Count")
     _limit_height(axes, table["observed"], table["upper"])
-    _label_time(axes, layout, places[0], places[-1] + 1, 6)
-    axes.set(xlabel=plain(layout.time), ylabel=plain(layout.response))
+    _label_time(axes, problem, places[0], places[-1] + 1, 6)
+    axes.set(xlabel=plain(problem.time), ylabel=plain(problem.response))
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
@@ -147,19 +147,19 @@ def _report_forecast(result: Any, arguments: Any) -> pd.DataFrame | None:
 
 
 def _draw_series(axes: Any, result: Any, forecast: pd.DataFrame | None, last: int, ticks: int = 6) -> None:
-    layout: Layout = result._layout
+    problem: ARMAProblem = result.problem
     fitted = getattr(result, "fit", result).predict()
-    counts, mean = np.full((2, layout.timeline.length), np.nan)
-    counts[layout.own.positions], mean[layout.own.positions] = layout.counts, fitted["mean"]
-    places = np.arange(max(0, layout.end - last), layout.end)
+    counts, mean = np.full((2, problem.timeline.length), np.nan)
+    counts[problem.own.positions], mean[problem.own.positions] = problem.values, fitted["mean"]
+    places = np.arange(max(0, problem.end - last), problem.end)
     axes.plot(places, counts[places], ".", color="black", markersize=3, label="Count")
     axes.plot(places, mean[places], color=BLUE, linewidth=1.2, label="One-step mean")
-    stop, others = layout.end, mean[places]
+    stop, others = problem.end, mean[places]
     if forecast is not None:
         _draw_forecast(axes, stop + np.arange(len(forecast)), forecast)
         stop, others = stop + len(forecast), np.append(others, forecast["upper"])
     _limit_height(axes, counts[places], others)
-    _label_time(axes, layout, places[0], stop, ticks)
+    _label_time(axes, problem, places[0], stop, ticks)
 
 
 def _draw_forecast(axes: Any, places: np.ndarray, table: pd.DataFrame) -> None:
@@ -176,7 +176,7 @@ def _limit_height(axes: Any, counts: Any, others: Any) -> None:
     axes.set_ylim(-0.03 * top, top)
 
 
-def _label_time(axes: Any, layout: Layout, start: int, stop: int, most: int) -> None:
+def _label_time(axes: Any, problem: ARMAProblem, start: int, stop: int, most: int) -> None:
     places = np.arange(start, stop, max(1, -(-(stop - start) // most)))
-    labels = [text.removesuffix(" 00:00:00") for text in id_text(layout.labels(places))]
+    labels = [text.removesuffix(" 00:00:00") for text in id_text(problem.labels(places))]
     axes.set_xticks(places, [plain(label) for label in labels])

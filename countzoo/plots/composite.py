@@ -67,7 +67,7 @@ def curve(result: Any, *, cell: Any = None, unit: Any = None, level: float = 0.9
     They run over time, for one `cell`, one `unit` or all together; or, without steps, along the one coordinate.
     """
     model = _model(result)
-    layout, cells, points = model._layout, model._layout.cells, model._basis.points
+    layout, cells, points = model.problem.layout, model.problem.layout.cells, model.problem.basis.points
     if cell is not None and unit is not None:
         raise InputError("Give a cell or a unit, not both.")
     room, known = layout.totals(layout.exposure), layout.used & ~layout.hidden
@@ -79,16 +79,16 @@ def curve(result: Any, *, cell: Any = None, unit: Any = None, level: float = 0.9
             raise InputError("Without steps in time there is a curve only along a single coordinate. Use maps().")
         order = np.argsort(points[:, 0])
         frame, along, even = result.predict(level=level).iloc[order], points[order, 0], even[order, 0]
-        title, across, per = "", model._basis.coords[0], "cell"
+        title, across, per = "", model.problem.basis.coords[0], "cell"
     else:
         frame, shares, title = _place(result, cell, unit, level)
         along, even, across = _times(model), shares[shares > 0] @ even[shares > 0], ""
-        per = (model._arguments["step"] or "period").removeprefix("sunday_")
-        if model._arguments["step"] in ("week", "sunday_week"):
+        per = (model.arguments["step"] or "period").removeprefix("sunday_")
+        if model.arguments["step"] in ("week", "sunday_week"):
             # A week cut short by the first or last day would look like a dip.
             full = 7 / layout.schedule.lengths
             frame, even = frame[["mean", "lower", "upper"]].mul(full, axis=0), even * full
-        title = title or ("" if model._single else f"All {len(cells):,} cells")
+        title = title or ("" if model.problem.single else f"All {len(cells):,} cells")
     figure, (panel,) = canvas(size=(8, 3.6))
     panel.step(along, even, where="mid", color=GREY, linewidth=1, label="observed, spread evenly")
     panel.plot(along, frame["mean"], color=BLUE, label="estimate")
@@ -110,7 +110,7 @@ def residuals(result: Any) -> Figure:
     if not isinstance(fit, CompositeFit):
         raise InputError("Residuals belong to a fit or its bootstrap, not to a posterior.")
     figure, (left, right) = canvas(1, 2, size=(8, 3.4))
-    means, counts = fit._means, fit.model._layout.counts
+    means, counts = fit.means, fit.model.problem.layout.counts
     left.scatter(means, counts, s=10, color=BLUE, alpha=0.5, linewidths=0)
     left.axline((0, 0), slope=1, color=ORANGE, linewidth=1)
     left.set(xlabel="fitted", ylabel="observed")
@@ -122,7 +122,7 @@ def residuals(result: Any) -> Figure:
 
 def sections(result: Any, geometry: Any = None) -> list[Section]:
     model, fit, parts = _model(result), getattr(result, "fit", result), []
-    timed, axes = len(model._layout.schedule.lengths) > 1, len(model._basis.coords)
+    timed, axes = len(model.problem.layout.schedule.lengths) > 1, len(model.problem.basis.coords)
     if axes == 2 or geometry is not None:
         frame, steps = result.predict(), _steps(model, None)
         text = "The smooth estimate. All panels share one scale." if timed else "The smooth estimate."
@@ -150,7 +150,7 @@ def sections(result: Any, geometry: Any = None) -> list[Section]:
         parts.append(
             Section("Residuals", "If the model fits, about 95% of the residuals lie between -2 and 2.", residuals(fit))
         )
-        if model._basis.unit_effect:
+        if model.problem.basis.unit_effect:
             parts.append(
                 Section(
                     "Unit effects", "Each unit's departure in log rate from the rest of the model.", fit.unit_effects
@@ -168,10 +168,14 @@ def _model(result: Any) -> CompositeLink:
 def _values(model: CompositeLink, frame: pd.DataFrame, column: str | None) -> tuple[np.ndarray, str]:
     """[cell, step], and a label."""
     column = column or ("rate" if "rate" in frame else "mean")
-    check_choice("column", column, [name for name in frame if name not in (model._layout.cells.cell, "time")])
-    count = model._layout.count
-    labels = {"rate": f"{count} {rate_unit(model)}", "mean": f"expected {count}", "allocated": f"allocated {count}"}
-    return frame[column].to_numpy().reshape(len(model._layout.cells), -1), labels.get(column, column)
+    check_choice("column", column, [name for name in frame if name not in (model.problem.layout.cells.cell, "time")])
+    count = model.problem.layout.count
+    labels = {
+        "rate": f"{count} {rate_unit(model.problem)}",
+        "mean": f"expected {count}",
+        "allocated": f"allocated {count}",
+    }
+    return frame[column].to_numpy().reshape(len(model.problem.layout.cells), -1), labels.get(column, column)
 
 
 def _scale(values: np.ndarray, column: str | None) -> Any:
@@ -198,7 +202,7 @@ def _maps(model: CompositeLink, frame: pd.DataFrame, column: str | None, steps: 
 
 def _painter(panel: Any, model: CompositeLink, geometry: Any, scale: Any) -> tuple[Any, Any]:
     """An artist for the cells, and a function that colours it by a value per cell."""
-    points, style = model._basis.points, {"cmap": "viridis", "norm": scale}
+    points, style = model.problem.basis.points, {"cmap": "viridis", "norm": scale}
     lattice = find_lattice(points) if geometry is None and points.shape[1] == 2 else None
     panel.set_axis_off()
     panel.set_aspect("equal")
@@ -207,7 +211,7 @@ def _painter(panel: Any, model: CompositeLink, geometry: Any, scale: Any) -> tup
         owner[tuple(lattice.places)] = np.arange(len(points))
         mesh = panel.pcolormesh(*lattice.axes, np.zeros(owner.T.shape), **style)
         return mesh, lambda values: mesh.set_array(np.ma.masked_where(owner.T < 0, values[owner.T]))
-    parts = cell_shapes(model, geometry).reset_index(drop=True).explode()
+    parts = cell_shapes(model.problem, geometry).reset_index(drop=True).explode()
     size = {"markersize": float(np.clip(8000 / len(parts), 2, 60))} if (parts.geom_type == "Point").all() else {}
     parts.plot(ax=panel, **size)
     artist = panel.collections[-1]
@@ -216,40 +220,40 @@ def _painter(panel: Any, model: CompositeLink, geometry: Any, scale: Any) -> tup
 
 
 def _surface(model: CompositeLink, frame: pd.DataFrame) -> Figure:
-    (values, label), along = _values(model, frame, None), model._basis.points[:, 0]
+    (values, label), along = _values(model, frame, None), model.problem.basis.points[:, 0]
     order, times = np.argsort(along), _times(model)
     figure, (panel,) = canvas()
     mesh = panel.pcolormesh(times, along[order], values[order], norm=_scale(values, None), shading="nearest")
     figure.colorbar(mesh, label=plain(label), extend="max")
-    panel.set_ylabel(plain(model._basis.coords[0]))
+    panel.set_ylabel(plain(model.problem.basis.coords[0]))
     _tidy_time(panel, times)
     return figure
 
 
 def _place(result: Any, cell: Any, unit: Any, level: float) -> tuple[pd.DataFrame, np.ndarray, str]:
     """The estimates by step, each cell's share in the place, and its name."""
-    cells = result.model._layout.cells
+    cells = result.model.problem.layout.cells
     if cell is None and unit is None:
-        return result.aggregate(time="step", level=level), np.ones(len(cells)), ""
+        return result.totals(time="step", level=level), np.ones(len(cells)), ""
     what, name, known = ("cell", cell, cells.names) if unit is None else ("unit", unit, cells.units)
     (place,) = locate_ids([name], known, what)
     if place < 0:
         raise InputError(f"There is no {what} {name!r}. The {what}s are {listing(known)}.")
     if unit is None:
-        steps = len(result.model._layout.schedule.lengths)
+        steps = len(result.model.problem.layout.schedule.lengths)
         frame = result.predict(level=level).iloc[place * steps : (place + 1) * steps]
         return frame, (np.arange(len(cells)) == place) * 1.0, f"{cells.cell} {known[place]}"
     shares = next(shares for shares in (part[[place]].toarray()[0] for part in cells.maps[::-1]) if shares.any())
     members = pd.DataFrame({cells.cell: cells.names, "_group": 0, "share": shares})[shares > 0]
-    return result.aggregate(members, "step", level=level), shares, f"{cells.unit} {known[place]}"
+    return result.totals(members, "step", level=level), shares, f"{cells.unit} {known[place]}"
 
 
 def _steps(model: CompositeLink, times: Sequence[Any] | None) -> np.ndarray:
-    schedule = model._layout.schedule
+    schedule = model.problem.layout.schedule
     if times is None:
         return _spaced(len(schedule.lengths), _PANELS)
     wanted = pd.Series(times if np.ndim(times) else [times])
-    if not model._arguments["period"] or not 0 < len(wanted) <= 4 * _PANELS:
+    if not model.arguments["period"] or not 0 < len(wanted) <= 4 * _PANELS:
         raise InputError(f"times takes 1 to {4 * _PANELS} labels of a model with periods. For more, use animation().")
     ticks = schedule.first_ticks(wanted, "times")
     if (outside := (ticks < schedule.steps.start[0]) | (ticks >= schedule.steps.stop[-1])).any():
@@ -263,12 +267,12 @@ def _spaced(count: int, most: int) -> np.ndarray:
 
 
 def _when(model: CompositeLink, step: int) -> str:
-    label = model._layout.schedule.steps.labels[step]
-    return plain(label.date() if isinstance(label, pd.Timestamp) else label) if model._arguments["period"] else ""
+    label = model.problem.layout.schedule.steps.labels[step]
+    return plain(label.date() if isinstance(label, pd.Timestamp) else label) if model.arguments["period"] else ""
 
 
 def _times(model: CompositeLink) -> np.ndarray:
-    labels = model._layout.schedule.steps.labels
+    labels = model.problem.layout.schedule.steps.labels
     if labels.dtype.kind in "Mif":
         return labels.to_numpy()
     return np.array([plain(label) for label in id_text(labels)])

@@ -19,7 +19,7 @@ _MOST_LABELS = 14
 def maps(result: Any, geometry: Any, area: str | None = None) -> Figure:
     """Each area's average expected amount and chance of a zero. `area` is the first group column by default."""
     frame = result.predict()
-    area = area or next(iter(result.model._table.keys), None)
+    area = area or next(iter(result.model.problem.table.keys), None)
     if area is None or area not in frame:
         raise InputError(f"A map needs the areas among the group columns, and {area!r} is not. Add it to group.")
     averages, shapes = frame.groupby(area)[["mean", "p_zero"]].mean(), read_shapes(geometry, area)
@@ -32,10 +32,10 @@ def maps(result: Any, geometry: Any, area: str | None = None) -> Figure:
 def over_time(result: Any, time: str | None = None) -> Figure:
     """Observed and expected average amount and share of zeros, by any column; the model's `time` by default."""
     model = result.model
-    time = time or model._time
+    time = time or model.problem.time
     if time is None:
         raise InputError("Name the column to plot against, such as time='week'.")
-    frame = _beside_data(result).groupby(model._table.column(time).to_numpy()[model._observed]).mean()
+    frame = _beside_data(result).groupby(model.problem.table.column(time).to_numpy()[model.problem.observed]).mean()
     frame = frame.iloc[period_order(frame.index, time)]
     numeric = frame.index.dtype.kind in "iufM"
     places = frame.index if numeric else np.arange(len(frame))
@@ -84,11 +84,11 @@ def residuals(result: Any) -> Figure:
 def sections(result: Any, geometry: Any) -> list[Section]:
     model = result.model
     found = [] if geometry is None else [Section("Maps", "Averages over each area's rows.", maps(result, geometry))]
-    keys = model._table.key_frame()
+    keys = model.problem.table.key_frame()
     if not result.predict().filter(keys.columns).equals(keys):
         # A bootstrap of other rows has no amounts to be checked against.
         return found
-    if model._time is not None:
+    if model.problem.time is not None:
         found.append(Section("Over time", "Averages over the rows of each period.", over_time(result)))
     text = "Points should lie near the lines. Group effects follow the data, so slightly steeper points are normal."
     found.append(Section("Observed and expected", text, calibration(result)))
@@ -102,10 +102,12 @@ def sections(result: Any, geometry: Any) -> list[Section]:
 
 
 def _response(result: Any) -> str:
-    return result.model._formulas.positive.response
+    return result.model.problem.response
 
 
 def _beside_data(result: Any) -> pd.DataFrame:
     model = result.model
     frame = result.predict()[["mean", "p_zero", "positive_mean"]]
-    return frame.assign(amount=model._amounts, zero=model._amounts == 0)[model._observed].reset_index(drop=True)
+    return frame.assign(amount=model.problem.values, zero=model.problem.values == 0)[
+        model.problem.observed
+    ].reset_index(drop=True)

@@ -73,7 +73,7 @@ def write_page(
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
     page = template.render(
         title=model.title,
-        description=model._description(),
+        description=model.description(),
         sections=[_rendered(section) for section in parts],
         versions=", ".join(f"{name} {version}" for name, version in result.versions.items()),
     )

@@ -9,7 +9,7 @@ from matplotlib import colormaps, dates, ticker
 
 from countzoo.data.ids import locate_ids
 from countzoo.errors import InputError, listing
-from countzoo.models.synthesis.backtest import Backtest
+from countzoo.models.synthesis.backtest import SynthesisBacktest
 from countzoo.models.synthesis.fit import SynthesisFit
 from countzoo.models.synthesis.posterior import SynthesisPosterior
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
@@ -24,11 +24,11 @@ def forecasts(result: Any, series: Sequence[Any] | None = None) -> Figure:
 
     `series` are by default six that span the sizes.
     """
-    panel = result.model._panel
+    panel = result.model.problem.panel
     places = _chosen(panel, series)
     figure, axes = _grid(len(places), 2.2)
-    if isinstance(result, Backtest):
-        periods, table, centre, label = result._targets, result.forecasts, "median", "Forecast"
+    if isinstance(result, SynthesisBacktest):
+        periods, table, centre, label = result.targets, result.forecasts, "median", "Forecast"
         past = np.arange(max(0, periods[0] - len(periods) // 2 - 2), periods[-1] + 1)
     else:
         past = periods = np.arange(panel.start, panel.length)
@@ -38,7 +38,7 @@ def forecasts(result: Any, series: Sequence[Any] | None = None) -> Figure:
         own, x = table.iloc[place * len(periods) : (place + 1) * len(periods)], _times(panel, periods, ax)
         ax.plot(_times(panel, past, ax), panel.counts[place, past], ".", color="black", markersize=4, label="Count")
         ax.plot(x, own[centre], color=BLUE, label=label)
-        if isinstance(result, Backtest):
+        if isinstance(result, SynthesisBacktest):
             share = f"{100 * result.settings['level']:g}% interval"
             ax.fill_between(x, own["lower"], own["upper"], color=BLUE, alpha=0.2, linewidth=0, label=share)
         if ahead is not None:
@@ -51,11 +51,11 @@ def forecasts(result: Any, series: Sequence[Any] | None = None) -> Figure:
     return figure
 
 
-def scores(backtest: Backtest) -> Figure:
+def scores(backtest: SynthesisBacktest) -> Figure:
     """Each model's coverage, CRPS and weighted interval score."""
-    table = _require(backtest, Backtest, "a backtest").scores().iloc[::-1]
+    table = _require(backtest, SynthesisBacktest, "a backtest").scores().iloc[::-1]
     figure, axes = canvas(1, 3, size=(8, 0.9 + 0.27 * len(table)))
-    colours = [BLUE if name == backtest.model._variant else "#b8bec8" for name in table.index]
+    colours = [BLUE if name == backtest.model.problem.variant else "#b8bec8" for name in table.index]
     for ax, (column, label) in zip(axes, {"coverage": "Coverage", "crps": "CRPS", "wis": "WIS"}.items(), strict=True):
         ax.barh(range(len(table)), table[column].where(np.isfinite(table[column])), color=colours)
         ax.set(xlabel=label, yticks=[])
@@ -65,26 +65,26 @@ def scores(backtest: Backtest) -> Figure:
     return figure
 
 
-def cape(backtest: Backtest) -> Figure:
+def cape(backtest: SynthesisBacktest) -> Figure:
     """The cumulative absolute prediction error over all series."""
-    figure, ax = _by_model(backtest, _require(backtest, Backtest, "a backtest").cape())
+    figure, ax = _by_model(backtest, _require(backtest, SynthesisBacktest, "a backtest").cape())
     ax.set(ylabel="Cumulative absolute error", ylim=(0, None))
     return figure
 
 
-def lpdr(backtest: Backtest, reference: str | None = None) -> Figure:
+def lpdr(backtest: SynthesisBacktest, reference: str | None = None) -> Figure:
     """Each period's log predictive density ratio to `reference`, by default the synthesis."""
-    figure, ax = _by_model(backtest, _require(backtest, Backtest, "a backtest").lpdr(reference))
+    figure, ax = _by_model(backtest, _require(backtest, SynthesisBacktest, "a backtest").lpdr(reference))
     ax.set_yscale("symlog", linthresh=10)
-    ax.set_ylabel(plain(f"Log density ratio to {reference or backtest.model._variant}"))
+    ax.set_ylabel(plain(f"Log density ratio to {reference or backtest.model.problem.variant}"))
     return figure
 
 
-def cluster_counts(backtest: Backtest) -> Figure:
+def cluster_counts(backtest: SynthesisBacktest) -> Figure:
     """The mean number of clusters behind each period's forecasts."""
-    counts = _require(backtest, Backtest, "a backtest").cluster_counts()
+    counts = _require(backtest, SynthesisBacktest, "a backtest").cluster_counts()
     figure, (ax,) = canvas(size=(8, 2.4))
-    ax.plot(_times(backtest.model._panel, backtest._targets, ax), counts, ".-", color=BLUE)
+    ax.plot(_times(backtest.model.problem.panel, backtest.targets, ax), counts, ".-", color=BLUE)
     ax.set(ylabel="Clusters", ylim=(0, counts.max() + 1))
     return figure
 
@@ -92,7 +92,7 @@ def cluster_counts(backtest: Backtest) -> Figure:
 def weights(result: Any) -> Figure:
     """The weights of a fit or posterior over time, averaged within each of the ten largest clusters."""
     fit = _require(getattr(result, "fit", result), SynthesisFit | SynthesisPosterior, "a fit or posterior")
-    panel, table, clusters = fit.model._panel, fit.weights().iloc[:, 2:], fit.clusters().to_numpy()
+    panel, table, clusters = fit.model.problem.panel, fit.weights().iloc[:, 2:], fit.clusters().to_numpy()
     figure, axes = _grid(table.shape[1], 2.0)
     for ax, (name, column) in zip(axes, table.items(), strict=True):
         x, paths = (
@@ -115,7 +115,7 @@ def co_clustering(posterior: SynthesisPosterior) -> Figure:
     figure, (ax,) = canvas(size=(side + 1, side))
     image = ax.imshow(posterior.co_clustering().to_numpy()[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
     figure.colorbar(image, label="Probability of one cluster", shrink=0.7)
-    names = [plain(name) for name in posterior.model._panel.ids[order]] if len(order) <= _NAMED_SERIES else []
+    names = [plain(name) for name in posterior.model.problem.panel.ids[order]] if len(order) <= _NAMED_SERIES else []
     ax.set_xticks(range(len(names)), names, rotation=90, fontsize=8)
     ax.set_yticks(range(len(names)), names, fontsize=8)
     return figure
@@ -123,7 +123,7 @@ def co_clustering(posterior: SynthesisPosterior) -> Figure:
 
 def r_squared(posterior: SynthesisPosterior) -> Figure:
     """The empirical and the paired R² of the agents' latent factors, averaged over the series."""
-    panel = _require(posterior, SynthesisPosterior, "a posterior").model._panel
+    panel = _require(posterior, SynthesisPosterior, "a posterior").model.problem.panel
     figure, axes = canvas(1, 2, size=(8, 3.6), share=True)
     for ax, paired in zip(axes, (False, True), strict=True):
         x = _times(panel, np.arange(panel.start, panel.last + 1), ax)
@@ -142,7 +142,7 @@ def cluster_map(result: Any, geometry: Any) -> Figure:
 
     fit = _require(getattr(result, "fit", result), SynthesisFit | SynthesisPosterior, "a fit or posterior")
     clusters = fit.clusters()
-    shapes = read_shapes(geometry, fit.model._panel.series)
+    shapes = read_shapes(geometry, fit.model.problem.panel.series)
     own = shapes.iloc[locate_shapes(shapes, clusters.index)].to_frame("geometry").assign(cluster=clusters.to_numpy())
     figure, (ax,) = canvas(size=(8, 5))
     shapes.plot(ax=ax, color="lightgrey")
@@ -153,7 +153,7 @@ def cluster_map(result: Any, geometry: Any) -> Figure:
 
 
 def sections(result: Any, geometry: Any = None) -> list[Section]:
-    if isinstance(result, Backtest):
+    if isinstance(result, SynthesisBacktest):
         return [
             Section("Forecasts", "Each forecast was made without the counts after its origin.", forecasts(result)),
             Section("Scores", "Coverage should be near the line. For the other two, lower is better.", scores(result)),
@@ -221,12 +221,12 @@ def _times(panel: Any, periods: np.ndarray, ax: Any) -> np.ndarray:
     return periods
 
 
-def _by_model(backtest: Backtest, table: pd.DataFrame) -> tuple[Figure, Any]:
+def _by_model(backtest: SynthesisBacktest, table: pd.DataFrame) -> tuple[Figure, Any]:
     figure, (ax,) = canvas()
-    x = _times(backtest.model._panel, backtest._targets, ax)
+    x = _times(backtest.model.problem.panel, backtest.targets, ax)
     for colour, (name, column) in zip(_COLOURS, table.items(), strict=False):
         style = "--" if name in ("last_value", "damped_trend") else "-"
-        width = 2.5 if name == backtest.model._variant else 1.2
+        width = 2.5 if name == backtest.model.problem.variant else 1.2
         ax.plot(x, column.to_numpy(), style, color=colour, linewidth=width, label=plain(name))
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     return figure, ax

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-import countzoo
 from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError, already_accepted, check_path
 from countzoo.memory import require_memory
 from countzoo.results.codec import Storable, decode, encode
 from countzoo.results.summary import Summary
+from countzoo.version import __version__
 
 FORMAT_VERSION = 1
 _DOCUMENT = "countzoo.json"
@@ -26,19 +26,19 @@ _ARRAY_HEADERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.fo
 
 
 def current_versions() -> dict[str, str]:
-    versions = {"countzoo": countzoo.__version__, "python": platform.python_version()}
+    versions = {"countzoo": __version__, "python": platform.python_version()}
     return versions | {name: metadata.version(name) for name in _RECORDED}
 
 
 class Result(Storable, ABC):
     """Something that users keep."""
 
-    _versions: dict[str, str] | None = None
+    saved_versions: dict[str, str] | None = None
 
     @property
     def versions(self) -> dict[str, str]:
         """The versions of countzoo and its main dependencies that computed this result."""
-        return self._versions or current_versions()
+        return self.saved_versions or current_versions()
 
     @abstractmethod
     def summary(self) -> Summary: ...
@@ -97,7 +97,7 @@ def read_archive(path: str | os.PathLike[str]) -> Any:
 
             with already_accepted():
                 result = decode(document["content"], fetch)
-            result._versions = document["versions"]
+            result.saved_versions = document["versions"]
             return result
     except InputError:
         raise

@@ -1,7 +1,7 @@
 """What every parametric bootstrap offers."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self
 
 import numpy as np
 import pandas as pd
@@ -9,23 +9,25 @@ import pandas as pd
 from countzoo.data.table import TableLike
 from countzoo.errors import check_share, warn
 from countzoo.inference.optimisers.status import Status
-from countzoo.inference.resampling.bootstrap import Job, Options, Tally, run_bootstrap
+from countzoo.inference.resampling.bootstrap import Job, Options, Sums, Tally, run_bootstrap
 from countzoo.inference.running.runtime import float64
 from countzoo.results.archive import Result
+from countzoo.results.groups import By, group_rows
+from countzoo.results.problem import P
 from countzoo.results.summary import Summary
 
-if TYPE_CHECKING:
-    from countzoo.results.fit import Fit
-
-F = TypeVar("F", bound="Fit[Any]")
+_FROM_THE_FIT = ("interval", "draws", "exceedance", "effects", "profile", "residuals")
 _TOLERATED_FAILURES = 0.02
 
 
 @dataclass(eq=False, repr=False)
-class Bootstrap(Result, Generic[F]):
-    """Refits of simulated data. Boundary refits count as results; failed ones are left out of all summaries."""
+class Bootstrap(Result, Generic[P]):
+    """Refits of simulated data. Boundary refits count as results; failed ones are left out of all summaries.
 
-    fit: F
+    The verbs that replicates add nothing to, such as `interval` and `residuals`, are the fit's.
+    """
+
+    fit: Any
     seed: int
     kind: str | None
     params: pd.DataFrame
@@ -37,8 +39,10 @@ class Bootstrap(Result, Generic[F]):
         self._options = Options()
 
     @classmethod
-    def of(cls, fit: F, tally: Tally, seed: int, predictions: pd.DataFrame, kind: str | None, options: Options) -> Self:
-        values = np.where(tally.usable[:, None], fit.model._parameters.to_user(tally.params), np.nan)
+    def of(
+        cls, fit: Any, tally: Tally, seed: int, predictions: pd.DataFrame, kind: str | None, options: Options
+    ) -> Self:
+        values = np.where(tally.usable[:, None], fit.problem.parameters.to_user(tally.params), np.nan)
         params = pd.DataFrame(values, pd.RangeIndex(len(values), name="replicate"), fit.params.index)
         result = cls(fit, seed, kind, params, predictions, dict(tally.arrays))
         result._options = replace(options, checkpoint=None, executor=None)
@@ -48,6 +52,16 @@ class Bootstrap(Result, Generic[F]):
     @property
     def model(self) -> Any:
         return self.fit.model
+
+    @property
+    def problem(self) -> P:
+        return self.fit.problem
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.fit, name) if name in _FROM_THE_FIT else object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *(name for name in _FROM_THE_FIT if hasattr(self.fit, name))]
 
     @property
     def status(self) -> pd.Series:
@@ -74,8 +88,8 @@ class Bootstrap(Result, Generic[F]):
             f"Intervals: {100 * level:g}% percentile.",
             f"Refits: {_counted(self._tally)}.",
             *["The errors of predict() are those of a double bootstrap."] * self._tally.double,
-            *self.fit._notes(),
-            *self.fit.model._notes(),
+            *self.fit.notes(),
+            *self.fit.model.notes(),
         ]
         return Summary.of(table, self.fit.model.title, notes)
 
@@ -89,8 +103,18 @@ class Bootstrap(Result, Generic[F]):
         if data is None and kind in (None, self.kind):
             return self._with_errors(self._predictions, self._tally, level)
         kind = kind or self.kind
-        job = float64(self.fit._double_job if self._tally.double else self.fit._job)(data, kind)
+        job = float64(self.fit.double_job if self._tally.double else self.fit.job)(data, kind)
         return self._with_errors(self.fit.predict(data, kind), self._rerun(job), level)
+
+    def totals(self, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The fit's `totals`, with errors that allow for the correlation between rows. The replicates run again."""
+        check_share("level", level)
+        (table, exposure), frame = self.problem.select(data), self.fit.totals(by, data, self.kind)
+        groups, weights = group_rows(table, by)[0], np.ones(len(table))
+        if exposure is not None:
+            weights = exposure / np.maximum(np.bincount(groups, exposure), 1e-300)[groups]
+        job = float64(self.fit.job)(data, self.kind, Sums(weights, groups, len(frame), "totals"))
+        return self._with_errors(frame, self._rerun(job), level)
 
     @property
     def _tally(self) -> Tally:
@@ -114,6 +138,7 @@ def with_errors(predictions: pd.DataFrame, mse: np.ndarray, ratios: np.ndarray |
     scored = frame["rate" if has_rate else "mean"].to_numpy()
     with np.errstate(invalid="ignore", divide="ignore"):
         frame["mse"] = mse * (frame["mean"].to_numpy() / scored) ** 2 if has_rate else mse
+        frame["mse"] = frame["mse"].where(frame["mean"].notna())
         frame["rrmse"] = np.sqrt(mse) / scored
     if ratios is not None:
         frame["lower"], frame["upper"] = frame["mean"].to_numpy() * ratios

@@ -12,6 +12,8 @@ import pandas as pd
 from countzoo.errors import InputError
 from countzoo.memory import require_memory
 
+_CLASSES: dict[str, type["Storable"]] = {}
+
 
 class Storable:
     """An object that a saved file may hold, under a `tag` that must never change.
@@ -20,20 +22,19 @@ class Storable:
     later needs a default, so that older files still open.
     """
 
-    _classes: ClassVar[dict[str, type["Storable"]]] = {}
-    _tag: ClassVar[str]
+    saved_tag: ClassVar[str]
 
     def __init_subclass__(cls, tag: str | None = None) -> None:
         super().__init_subclass__()
         if tag is not None:
-            cls._tag, Storable._classes[tag] = tag, cls
+            cls.saved_tag, _CLASSES[tag] = tag, cls
 
-    def _state(self) -> dict[str, Any]:
+    def saved_state(self) -> dict[str, Any]:
         assert dataclasses.is_dataclass(self)
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @classmethod
-    def _restore(cls, state: dict[str, Any]) -> Self:
+    def from_saved(cls, state: dict[str, Any]) -> Self:
         return cls(**state)
 
 
@@ -54,7 +55,7 @@ def encode(value: Any, store: Callable[[np.ndarray], str]) -> Any:
     if isinstance(value, tuple | range):
         return node("tuple", *value)
     if isinstance(value, Storable):
-        return node("object", value._tag, value._state())
+        return node("object", value.saved_tag, value.saved_state())
     if isinstance(value, Mapping):
         return node("dict", list(value), list(value.values()))
     if isinstance(value, np.ndarray):
@@ -178,7 +179,7 @@ def _coded(codes: np.ndarray, distinct: np.ndarray, dtype: str) -> Any:
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "float": float,
     "tuple": lambda *items: items,
-    "object": lambda tag, state: Storable._classes[tag]._restore(state),
+    "object": lambda tag, state: _CLASSES[tag].from_saved(state),
     "dict": lambda names, values: dict(zip(names, values, strict=True)),
     "objects": _objects,
     "sparse": _sparse,

@@ -33,7 +33,7 @@ def compare(fits: Mapping[str, Fit[Any]] | Iterable[Fit[Any]]) -> Summary:
     rows = []
     for fit in fits.values():
         figures = {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
-        figures = figures | getattr(fit, "_measures", dict)() if fit.status.usable else dict.fromkeys(figures, np.nan)
+        figures = figures | fit.measures() if fit.status.usable else dict.fromkeys(figures, np.nan)
         rows.append({"method": fit.method, "status": str(fit.status), "parameters": fit.dof, **figures})
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
     for place, name in enumerate(("aic", "bic"), 6):
@@ -45,7 +45,7 @@ def compare(fits: Mapping[str, Fit[Any]] | Iterable[Fit[Any]]) -> Summary:
         notes.append(
             "The fits are of several families. A density of amounts does not compare with a probability of counts."
         )
-    return Summary.of(table, f"Fits of the same {len(next(iter(fits.values())).model._response())} responses", notes)
+    return Summary.of(table, f"Fits of the same {len(next(iter(fits.values())).problem.responses())} responses", notes)
 
 
 def wald_test(fit: Fit[Any], hypothesis: Any) -> pd.Series:
@@ -63,7 +63,7 @@ def wald_test(fit: Fit[Any], hypothesis: Any) -> pd.Series:
         raise InputError(f"There is no standard error for {listing(unknown)}. Use a likelihood ratio test.")
     for row, value in zip(matrix, values, strict=True):
         names = fit.params.index[row != 0]
-        if len(names) == 1 and value == 0 and names[0] not in fit.model._parameters.signed:
+        if len(names) == 1 and value == 0 and names[0] not in fit.problem.parameters.signed:
             raise InputError(f"0 is the boundary of {names[0]}, where a Wald test fails. Use a likelihood ratio test.")
     matrix = matrix[:, used]
     gap = matrix @ fit.params.to_numpy()[used] - values
@@ -83,10 +83,12 @@ def lr_test(smaller: Fit[Any], larger: Fit[Any], *, df: int | None = None) -> pd
         _require_usable(fit)
         if fit.method in _NOT_MAXIMUM_LIKELIHOOD:
             raise InputError(f"A likelihood ratio test needs maximum likelihood fits, and {fit.method!r} gives none.")
+    if type(smaller.model) is type(larger.model) and (reason := larger.problem.why_not_nested(smaller.problem)):
+        raise InputError(f"{reason}, so they are not nested. Use compare().")
     added = [name for name in larger.params.index if name not in smaller.params.index]
     if df is None:
         nested = type(smaller.model) is type(larger.model) and len(added) == larger.dof - smaller.dof > 0
-        if not nested or smaller.model._arguments.get("exposure") != larger.model._arguments.get("exposure"):
+        if not nested or smaller.model.arguments.get("exposure") != larger.model.arguments.get("exposure"):
             raise InputError(
                 "The second model must have the first one's exposure, all its parameters and more. Swap them, use "
                 "compare(), or give df= if they are nested under other names."
@@ -95,7 +97,7 @@ def lr_test(smaller: Fit[Any], larger: Fit[Any], *, df: int | None = None) -> pd
     if larger.loglik < smaller.loglik - 1e-3:
         warn("The larger model has the lower likelihood, so its fit missed the maximum or the models are not nested.")
     statistic = max(2 * (larger.loglik - smaller.loglik), 0.0)
-    edges = [name for name in added if name not in larger.model._parameters.signed or name == "zero.Intercept"]
+    edges = [name for name in added if name not in larger.problem.parameters.signed or name == "zero.Intercept"]
     zero_part = [name for name in added if name.startswith("zero.")] if "zero.Intercept" in edges else []
     correlated = [name for name in added if name.startswith("rho_")] if edges else []
     if len(edges) > 1 or len(zero_part) > 1 or correlated:
@@ -135,15 +137,14 @@ def _outcome(name: str, statistic: float, df: int, p_value: float) -> pd.Series:
 def _require_usable(fit: Any) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"A test needs the result of fit() for one model, not {type(fit).__name__}.")
-    if not fit.status.usable:
-        raise InputError(fit._failure())
+    fit.require_usable()
 
 
 def _require_same_data(fits: Mapping[str, Any]) -> None:
     if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         kinds = listing({type(fit).__name__ for fit in fits.values() if not isinstance(fit, Fit)}) or "nothing"
         raise InputError(f"Comparisons need the results of fit(), each for one model, not {kinds}.")
-    (first, responses), *others = ((name, fit.model._response()) for name, fit in fits.items())
+    (first, responses), *others = ((name, fit.problem.responses()) for name, fit in fits.items())
     for name, other in others:
         if not np.array_equal(responses, other):
             raise InputError(

@@ -3,38 +3,36 @@
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from countzoo.data.table import TableLike
-from countzoo.errors import InputError, check_share, listing, warn
+from countzoo.errors import InputError, check_choice, check_share, listing, warn
 from countzoo.inference.optimisers.status import Status
-from countzoo.inference.resampling.bootstrap import Job, Options, run_bootstrap
+from countzoo.inference.resampling.bootstrap import Job, Options, Sums, run_bootstrap
 from countzoo.inference.running.checkpoint import PathLike
-from countzoo.inference.running.runtime import float64
+from countzoo.inference.running.runtime import float64, resolve_seed
 from countzoo.inference.running.workers import Executor
 from countzoo.results.archive import Result
 from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.groups import By, group_rows
+from countzoo.results.laws import RESIDUALS
+from countzoo.results.problem import P, Specification
 from countzoo.results.summary import Summary
-
-if TYPE_CHECKING:
-    from countzoo.models.base import Model
-
-M = TypeVar("M", bound="Model")
 
 
 @dataclass(eq=False, repr=False)
-class Fit(Result, Generic[M]):
+class Fit(Result, Generic[P]):
     """Estimates in the user's units, and how the solver ended.
 
     `at_boundary` names the parameters that reached a limit of their range, or have no finite
     estimate. They have no standard error, and the others' errors hold them fixed.
     """
 
-    model: M
+    model: Specification[P]
     method: str
     params: pd.Series
     cov: pd.DataFrame
@@ -46,6 +44,10 @@ class Fit(Result, Generic[M]):
 
     def __post_init__(self) -> None:
         self.status = Status(self.status)
+
+    @property
+    def problem(self) -> P:
+        return self.model.problem
 
     @property
     def se(self) -> pd.Series:
@@ -69,7 +71,7 @@ class Fit(Result, Generic[M]):
 
         Intervals of positive parameters are built on the log scale, and others are cut at their range.
         """
-        parameters, estimate = self.model._parameters, self.params
+        parameters, estimate = self.problem.parameters, self.params
         reach = NormalDist().inv_cdf((1 + check_share("level", level)) / 2) * self.se
         signed = estimate.index.isin(parameters.signed)
         least, most = np.where(signed, parameters.lower, 0), np.where(signed, parameters.upper, np.inf)
@@ -85,8 +87,8 @@ class Fit(Result, Generic[M]):
         notes = [
             f"Method: {self.method}. Status: {self.status} after {self.steps} steps. Intervals: {100 * level:g}% Wald.",
             f"Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
-            *self._notes(),
-            *self.model._notes(),
+            *self.notes(),
+            *self.model.notes(),
         ]
         return Summary.of(pd.DataFrame(table), self.model.title, notes)
 
@@ -94,12 +96,20 @@ class Fit(Result, Generic[M]):
     def predict(self, data: TableLike = None, kind: Any = None) -> pd.DataFrame:
         """The key columns, `mean` and, where there is an exposure, `rate`, in the order of the rows."""
 
-    @abstractmethod
-    def residuals(self) -> pd.Series: ...
+    def totals(self, by: By = None, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
+        """Predictions summed over all rows, or over each group of the column or columns `by`."""
+        table, exposure = self.problem.select(data)
+        groups, frame = group_rows(table, by)
+        frame["mean"] = np.bincount(groups, self.predict(data, kind)["mean"])
+        return frame if exposure is None else frame.assign(rate=frame["mean"] / np.bincount(groups, exposure))
+
+    def residuals(self, kind: str = "pearson", *, type: str | None = None, seed: int | None = None) -> pd.Series:
+        """By row, of the `type` "pearson", "deviance", "response" or randomised "quantile". NaN without a response."""
+        return self._residuals(type or kind, seed)
 
     def simulate(self, seed: int | None = None) -> pd.DataFrame:
         """The data with a new response, drawn from the fitted model."""
-        self._require_finite()
+        self.require_finite()
         return self.model.simulate(self.params, seed=seed)
 
     @float64
@@ -123,32 +133,50 @@ class Fit(Result, Generic[M]):
         exact quantiles. With a `checkpoint` path, the same call resumes after an interruption. For area models,
         `double` refits each replicate's own simulation too, to correct the predictions' MSE and intervals.
         """
-        self._require_finite()
+        self.require_finite()
         options = Options(executor, checkpoint, batch_size, progress, keep)
         predictions = self.predict(data, kind)
-        job = self._double_job(data, kind) if double else self._job(data, kind)
+        job = self.double_job(data, kind) if double else self.job(data, kind)
         tally, seed = run_bootstrap(job, n, seed, options)
         return self._bootstrap_type().of(self, tally, seed, predictions, kind, options)
 
     @abstractmethod
-    def _job(self, data: TableLike, kind: str | None) -> Job:
+    def job(self, data: TableLike, kind: str | None, sums: Sums | None = None) -> Job:
         """The bootstrap's kernel for the rows of `predict(data, kind)`, scoring `rate` if there is one."""
 
-    def _double_job(self, data: TableLike, kind: str | None) -> Job:
+    def double_job(self, data: TableLike, kind: str | None) -> Job:
         raise InputError("Only area models with a random effect have a double bootstrap. Leave double out.")
+
+    def measures(self) -> dict[str, float]:
+        """What `compare` shows beside the likelihood."""
+        return {}
+
+    def _residuals(self, type: str, seed: int | None, kind: str | None = None) -> pd.Series:
+        check_choice("type", type, RESIDUALS)
+        self.require_finite()
+        problem, law = self.problem, self._own_law(kind)
+        values = np.full(len(problem.table), np.nan)
+        values[problem.observed] = law.residuals(
+            problem.values[problem.observed], type, np.random.default_rng(resolve_seed(seed))
+        )
+        return pd.Series(values, problem.table.frame.index, name="residual")
+
+    @abstractmethod
+    def _own_law(self, kind: str | None) -> Any:
+        """The fitted distribution of the responses that enter the likelihood, with a method `residuals`."""
 
     def _bootstrap_type(self) -> type[Bootstrap[Any]]:
         return Bootstrap
 
     @property
-    def _inner(self) -> np.ndarray:
+    def inner(self) -> np.ndarray:
         """The estimates on the solvers' scale, derived from `params` so that a loaded fit behaves alike."""
-        parameters = self.model._parameters
+        parameters = self.problem.parameters
         return parameters.unchecked_inner(self.params.to_numpy()).clip(parameters.lower, parameters.upper)
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         if not self.status.usable:
-            return [self._failure()]
+            return [self.failure()]
         notes = []
         if self.at_boundary:
             notes.append(
@@ -157,19 +185,23 @@ class Fit(Result, Generic[M]):
             )
         return notes
 
-    def _failure(self) -> str:
+    def failure(self) -> str:
         cause = "did not converge" if self.status == Status.STEP_LIMIT else "met a non-finite likelihood"
         return (
             f"The fit FAILED: it {cause} (status {self.status}), so do not use its estimates. "
             "Look for extreme values in the data, or try a simpler model or another method."
         )
 
-    def _announced(self) -> Self:
+    def announced(self) -> Self:
         """This fit, after a warning if it failed."""
         if not self.status.usable:
-            warn(self._failure())
+            warn(self.failure())
         return self
 
-    def _require_finite(self) -> None:
+    def require_usable(self) -> None:
+        if not self.status.usable:
+            raise InputError(self.failure())
+
+    def require_finite(self) -> None:
         if self.status == Status.NON_FINITE:
-            raise InputError(self._failure())
+            raise InputError(self.failure())

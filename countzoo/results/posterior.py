@@ -3,31 +3,36 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from countzoo.data.table import TableLike
-from countzoo.errors import check_share, listing, warn
+from countzoo.errors import check_choice, check_share, listing, warn
+from countzoo.inference.running.runtime import resolve_seed
 from countzoo.results import arviz
 from countzoo.results.archive import Result
+from countzoo.results.groups import By, group_rows
+from countzoo.results.laws import RESIDUALS, normal_scores, pearson
+from countzoo.results.problem import P, Specification
+from countzoo.results.responses import Responses, row_blocks
 from countzoo.results.summary import Summary
-
-if TYPE_CHECKING:
-    from countzoo.models.base import Model
-
-M = TypeVar("M", bound="Model")
 
 
 @dataclass(eq=False, repr=False)
-class Posterior(Result, Generic[M]):
+class Posterior(Result, Generic[P]):
     """Draws from the posterior, under the parameter names of the classical fit."""
 
-    model: M
+    model: Specification[P]
     seed: int
     settings: dict[str, Any]
     _groups: dict[str, dict[str, np.ndarray]]
+
+    @property
+    def problem(self) -> P:
+        return self.model.problem
 
     @cached_property
     def idata(self) -> Any:
@@ -55,7 +60,7 @@ class Posterior(Result, Generic[M]):
             f"Posterior by {settings['sampler']}: {settings['chains']} chains of {settings['draws']} draws, seed "
             f"{self.seed}. Means, deviations and {100 * level:g}% equal-tailed intervals.",
             *self._problems(),
-            *self.model._notes(),
+            *self.model.notes(),
         ]
         if settings["sampler"] == "variational":
             notes.insert(1, "These are independent draws from a Gaussian approximation, which may be too narrow.")
@@ -63,7 +68,7 @@ class Posterior(Result, Generic[M]):
         return Summary.of(table.join(self._diagnostics), self.model.title, notes)
 
     @abstractmethod
-    def predict(self, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of `mean`."""
 
     @abstractmethod
@@ -72,7 +77,7 @@ class Posterior(Result, Generic[M]):
 
     def _names(self) -> list[str]:
         """The scalar variables that the summary lists."""
-        return self.model._parameters.names
+        return self.problem.parameters.names
 
     def _draws(self, name: str) -> np.ndarray:
         """One variable with its chains joined."""
@@ -100,11 +105,62 @@ class Posterior(Result, Generic[M]):
             problems.append(f"The effective sample size is below {enough} for {listing(scarce)}. Raise draws.")
         return problems
 
-    def _announced(self) -> Self:
+    def announced(self) -> Self:
         """This posterior, after one warning if its draws are in doubt."""
         if problems := self._problems():
             warn(" ".join(problems))
         return self
+
+
+class RowPosterior(Posterior[P], Responses):
+    """A posterior that gives the distribution of any row's response under each draw."""
+
+    def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of `mean`."""
+        table, exposure = self.problem.select(data)
+        keys, blocks = table.key_frame(), zip(row_blocks(len(table)), self._laws(data, kind), strict=True)
+        return pd.concat(
+            self._predicted(keys.iloc[rows], law, level, None if exposure is None else exposure[rows])
+            for rows, law in blocks
+        )
+
+    def totals(
+        self, by: By = None, data: TableLike = None, kind: str | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """As the fit's `totals`, from the draws of each sum."""
+        table, exposure = self.problem.select(data)
+        (groups, frame), weights = group_rows(table, by), np.ones(len(table)) if exposure is None else exposure
+        summing = sparse.csr_array((weights, (np.arange(len(table)), groups)))
+        sums = sum(
+            law.rate @ summing[rows] for rows, law in zip(row_blocks(len(table)), self._laws(data, kind), strict=True)
+        )
+        sizes = None if exposure is None else np.bincount(groups, exposure)
+        return summarise_draws(
+            frame, np.divide(sums, 1.0 if sizes is None else np.maximum(sizes, 1e-300)), level, sizes
+        )
+
+    def draws(self, data: TableLike = None, n: int | None = None, *, seed: int | None = None) -> np.ndarray:
+        """New responses[draw, row], by default one per posterior draw. They are joint, so rows can be summed."""
+        return super().draws(data, n, seed=self.seed if seed is None else seed)
+
+    def residuals(self, type: str = "pearson", *, seed: int | None = None) -> pd.Series:
+        """Against the posterior predictive distribution: "pearson", "response" or randomised "quantile" residuals."""
+        check_choice("type", type, [name for name in RESIDUALS if name != "deviance"])
+        problem, generator, parts = self.problem, np.random.default_rng(resolve_seed(seed)), []
+        values = np.where(problem.observed, problem.values, np.nan)
+        errors = values - self.predict()["mean"].to_numpy()
+        for rows, drawn in zip(row_blocks(len(values)), self._response_draws(None, None, self.seed, 4000), strict=True):
+            below, upto = np.sum(drawn < values[rows], 0), 1 + np.sum(drawn <= values[rows], 0)
+            scores = normal_scores(below / (len(drawn) + 1), upto / (len(drawn) + 1), generator)
+            parts.append(scores if type == "quantile" else pearson(errors[rows], drawn.var(axis=0)))
+        residuals = errors if type == "response" else np.where(np.isnan(errors), np.nan, np.concatenate(parts))
+        return pd.Series(residuals, problem.table.frame.index, name="residual")
+
+    def _predicted(self, keys: pd.DataFrame, law: Any, level: float, exposure: np.ndarray | None) -> pd.DataFrame:
+        return summarise_draws(keys, law.rate, level, exposure)
+
+    def _inner_draws(self) -> np.ndarray:
+        return self.problem.parameters.unchecked_inner(self.params.to_numpy())
 
 
 def summarise_draws(

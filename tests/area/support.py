@@ -27,7 +27,7 @@ def fires_model(data=None, area_effect="iid", time_effect="ar1", **options):
 
 def fixed(model, params):
     """A fit at given parameters."""
-    values = pd.Series(params, dtype=float)[model._parameters.names]
+    values = pd.Series(params, dtype=float)[model.problem.parameters.names]
     cov = pd.DataFrame(np.nan, values.index, values.index)
     return AreaFit(model, "laplace", values, cov, np.nan, "converged", 0, [], {"method": "laplace"})
 

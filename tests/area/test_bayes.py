@@ -92,7 +92,7 @@ def test_divergences_and_disagreeing_chains_warn(post):
     groups = {"posterior": {name: post._groups["posterior"][name] + np.arange(4)[:, None] for name in post.params}}
     groups["sample_stats"] = {"diverging": np.arange(4000).reshape(4, -1) < 7}
     with pytest.warns(cz.FitWarning, match="7 divergences.*R-hat is above 1.01"):
-        AreaPosterior(post.model, 1, post.settings, groups)._announced()
+        AreaPosterior(post.model, 1, post.settings, groups).announced()
 
 
 @pytest.mark.usefixtures("x64")
@@ -100,12 +100,12 @@ def test_divergences_and_disagreeing_chains_warn(post):
 def test_the_program_is_the_stated_model(effects):
     """At fixed parameters, its log density differs from the dense joint density by a constant."""
     model = tiny_model(*effects)
-    params = {name: PARAMS[name] for name in model._parameters.names}
+    params = {name: PARAMS[name] for name in model.problem.parameters.names}
     given = handlers.substitute(
         model.program, {name.replace("Intercept", "Intercept.inner"): value for name, value in params.items()}
     )
     grid = pd.DataFrame(
-        [(area, year) for area in model._own.grid.areas for year in (1, 2, 5)], columns=["area", "year"]
+        [(area, year) for area in model.problem.own.grid.areas for year in (1, 2, 5)], columns=["area", "year"]
     )
     by_area, by_time = covariances(grid, params)
     rows = grid.reset_index().merge(TINY)
@@ -132,7 +132,7 @@ def test_the_program_is_the_stated_model(effects):
 
 def test_posterior_forecasts_and_gaps_follow_the_autoregression():
     model, size = tiny_model(None, "ar1"), (1, 40_000)
-    draws = {name: np.full(size, PARAMS[name]) for name in model._parameters.names}
+    draws = {name: np.full(size, PARAMS[name]) for name in model.problem.parameters.names}
     draws["time_effect"] = np.broadcast_to([0.3, 1.0, -0.5], (*size, 6, 3))
     rows = pd.DataFrame({"area": list("AAAAAZ"), "year": [0, 3, 4, 6, 8, 2]})
     predicted = AreaPosterior(model, 1, {}, {"posterior": draws}).predict(rows)

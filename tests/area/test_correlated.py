@@ -7,10 +7,10 @@ import pytest
 from scipy import optimize, special, stats
 
 import countzoo as cz
+from countzoo.inference.latent.estimation import Start, evaluated
+from countzoo.inference.latent.simulation import simulate
 from countzoo.inference.running.runtime import keys
-from countzoo.models.area.estimation import Estimator, evaluated
-from countzoo.models.area.likelihood import constant
-from countzoo.models.area.simulate import simulate
+from countzoo.likelihoods.families.poisson import Poisson
 from tests.area.support import dense_covariances, dense_laplace, fires_model, fixed, integrated, nc_model
 
 # A-B-C, D-E and the island F; G has no data. Years are unevenly spaced and the panel is unbalanced.
@@ -43,19 +43,19 @@ def test_likelihood_and_gradient_equal_the_dense_ones(changes):
     model = tiny_model()
 
     def dense(theta):
-        params = dict(zip(PARAMS, model._parameters.to_user(theta), strict=True))
+        params = dict(zip(PARAMS, model.problem.parameters.to_user(theta), strict=True))
         return dense_laplace(TINY["count"].to_numpy(), np.exp(theta[0]), sum(covariances(TINY, params)))[0]
 
-    own, theta = model._own, model._parameters.to_inner(PARAMS | changes)
-    found = evaluated(own.panel, own.counts, theta, Estimator("laplace"))
-    assert constant(own.counts, own.panel.exposure) - found.value == pytest.approx(dense(theta), abs=1e-7)
+    own, theta = model.problem.own, model.problem.parameters.to_inner(PARAMS | changes)
+    found = evaluated(own.panel.latent, own.data, Start.at(own.panel.latent, theta))
+    assert Poisson().constant(own.data) - found.value == pytest.approx(dense(theta), abs=1e-7)
     np.testing.assert_allclose(-found.gradient, optimize.approx_fprime(theta, dense, 1e-7), atol=2e-4)
 
 
 @pytest.mark.parametrize("effects", [("sar", "ar1"), ("sar", None), ("iid", "iid"), (None, "ar1")])
 def test_best_predictors_are_within_one_percent_of_importance_sampling(effects):
     model = tiny_model(*effects)
-    params = {name: PARAMS[name] for name in model._parameters.names}
+    params = {name: PARAMS[name] for name in model.problem.parameters.names}
     by_area, by_time = covariances(TINY, params)
     counts, mean = TINY["count"].to_numpy(), np.exp(0.1)
     _, root, mode, curvature = dense_laplace(counts, mean, by_area + by_time)
@@ -85,9 +85,10 @@ def test_the_marginal_approximation_uses_each_areas_own_counts():
 @pytest.mark.usefixtures("x64")
 def test_simulated_effects_have_the_models_covariance():
     model = tiny_model()
-    own = model._own
-    ratios = jax.vmap(simulate, (0, None, None))(keys(0, 50_000), model._parameters.to_inner(PARAMS), own.panel)[1]
-    effects = np.log(np.asarray(ratios)[:, own.rows.period, own.rows.area])
+    own = model.problem.own
+    theta = model.problem.parameters.to_inner(PARAMS)
+    drawn = jax.vmap(lambda key: simulate(key, theta, own.panel.latent, own.panel.exposure)[1])(keys(0, 50_000))
+    effects = np.asarray(drawn)[:, own.rows.period, own.rows.area]
     np.testing.assert_allclose(np.cov(effects.T), sum(covariances(TINY, PARAMS)), atol=0.035)
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import countzoo as cz
-from countzoo.models.area.estimation import estimate
+from countzoo.inference.latent.estimation import estimate
 from tests.area.support import fires_model, nc_model
 
 
@@ -161,7 +161,7 @@ def test_polars_and_paths_give_the_same_fit(fit, nc, tmp_path):
 
 def test_a_failed_fit_says_so(nc, monkeypatch):
     model = nc_model()
-    monkeypatch.setattr(model, "_start", np.array([900.0, 0.0, 0.1]))
+    monkeypatch.setitem(vars(model.problem), "start", np.array([900.0, 0.0, 0.1]))
     with pytest.warns(cz.FitWarning, match="FAILED"):
         fit = model.fit()
     assert fit.status == "non_finite" and "FAILED" in repr(fit)

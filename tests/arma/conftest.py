@@ -17,4 +17,4 @@ def fit():
 @pytest.fixture
 def data(fit):
     """The simulated series behind `fit`."""
-    return fit.model._arguments["data"].copy()
+    return fit.model.arguments["data"].copy()

@@ -34,10 +34,10 @@ def test_posterior_agrees_with_the_fit_and_the_paper(data, tmp_path):
 
 
 def test_program_draws_and_differentiates_the_recursion(fit, data, x64):
-    layout = fit._layout
-    inner = layout.parameters.to_inner(TRUTH)
+    problem = fit.problem
+    inner = problem.parameters.to_inner(TRUTH)
     names = [
-        name + ".inner" * any(name in design.names for design in layout.designs) for name in layout.parameters.names
+        name + ".inner" * any(name in design.names for design in problem.designs) for name in problem.parameters.names
     ]
     point = np.append(inner[:-1], TRUTH["dispersion"])
 
@@ -50,8 +50,8 @@ def test_program_draws_and_differentiates_the_recursion(fit, data, x64):
         return found["fn"].log_prob(found["value"]).sum()
 
     def expected(point):
-        values = layout.parameters.to_user(np.append(point[:-1], 1 / point[-1]))
-        return by_the_paper(data, dict(zip(layout.parameters.names, values, strict=True)))[2].sum()
+        values = problem.parameters.to_user(np.append(point[:-1], 1 / point[-1]))
+        return by_the_paper(data, dict(zip(problem.parameters.names, values, strict=True)))[2].sum()
 
     differences = [(expected(point + shift) - expected(point - shift)) / 2e-5 for shift in 1e-5 * np.eye(9)]
     assert np.asarray(jax.jit(jax.grad(loglik))(point)) == pytest.approx(differences, abs=1e-5)

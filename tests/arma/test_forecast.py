@@ -31,8 +31,8 @@ def test_two_steps_agree_with_summing_over_the_first(fit, data, future):
 
 
 def test_parameter_draws_have_the_estimates_covariance(fit, future):
-    layout = fit._layout
-    draws = layout.parameters.to_user(fit._parameter_draws(20_000, True, 1)[0][:, layout.slots])
+    problem = fit.problem
+    draws = problem.parameters.to_user(fit._parameter_draws(20_000, True, 1)[0][:, problem.slots])
     assert draws[:, :-1].std(axis=0) == pytest.approx(fit.se.to_numpy()[:-1], rel=0.03)
     assert np.log(draws[:, -1]).std() == pytest.approx(fit.se["dispersion"] / fit.params["dispersion"], rel=0.03)
     wide, narrow = (fit.paths(data=future, paths=20_000, uncertainty=chosen, seed=1) for chosen in (True, False))
@@ -53,9 +53,11 @@ def test_overflow_is_an_error_or_a_flag(fit, future):
     with pytest.raises(cz.InputError, match="overflows in row"):
         fit.model.simulate(TRUTH | {"Intercept": 60.0}, seed=1)
     with pytest.warns(cz.FitWarning, match="paths explode"):
-        forecast = fit.forecast(data=future.assign(sin52=[0, 0, 1e4 * np.sign(fit.params["sin52"]), 0]), seed=1)
+        forecast = fit.forecast(
+            data=future.assign(sin52=[0, 0, 1e3 / fit.params["sin52"], 0]), uncertainty=False, seed=1
+        )
     assert forecast["mean"].isna().tolist()[:3] == [False, False, True]
-    assert forecast["overflowed"][2] > 0.3
+    assert forecast["overflowed"][2] == pytest.approx(1 - forecast["p_zero"][2], abs=0.03)
     assert forecast["upper"][2] == np.inf
 
 

@@ -13,7 +13,7 @@ from tests.arma.support import TRUTH, by_the_paper, full_model, model
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.floats(-6, 6))
 def test_row_order_and_units_do_not_matter(fit, seed, power):
-    data = fit.model._arguments["data"].sample(frac=1, random_state=seed)
+    data = fit.model.arguments["data"].sample(frac=1, random_state=seed)
     other = full_model(data.assign(cos52=data["cos52"] * 10**power)).fit()
     assert other.loglik == pytest.approx(fit.loglik, abs=1e-7)
     assert other.params["cos52"] * 10**power == pytest.approx(fit.params["cos52"], abs=1e-5)
@@ -112,7 +112,9 @@ def test_an_explosive_start_is_passed_over(fit):
 
 
 def test_a_failed_fit_says_so(data, monkeypatch):
-    monkeypatch.setattr("countzoo.models.arma.model.solve", lambda problem: solve(problem)._replace(status=STEP_LIMIT))
+    monkeypatch.setattr(
+        "countzoo.models.arma.model.solve", lambda maximisation: solve(maximisation)._replace(status=STEP_LIMIT)
+    )
     with pytest.warns(cz.FitWarning, match="FAILED"):
         fit = full_model(data).fit()
     assert fit.se.isna().all()

@@ -27,13 +27,13 @@ def central_differences(function, x, slots, step=1e-5):
 @pytest.mark.parametrize("feedback", ["pearson", "log", "presence"])
 def test_gradient_and_hessian_are_exact(data, feedback, complete, x64):
     data.loc[[5, 40, 41], "cases"] = np.nan
-    layout = full_model(data.drop(index=70), zero_ar=[2], feedback=feedback)._layout
-    x, slots = layout.pack(layout.parameters.to_inner(TRUTH | {"zero.ar2": 0.2})), layout.slots
+    problem = full_model(data.drop(index=70), zero_ar=[2], feedback=feedback).problem
+    x, slots = problem.pack(problem.parameters.to_inner(TRUTH | {"zero.ar2": 0.2})), problem.slots
 
     def at(x, given, complete=complete):
-        return jax.device_get(jax.jit(evaluate)(layout.structure, x, layout.series, given, np.bool_(complete))[0])
+        return jax.device_get(jax.jit(evaluate)(problem.structure, x, problem.series, given, np.bool_(complete))[0])
 
-    observed = at(x, layout.series.counts, False)
+    observed = at(x, problem.series.counts, False)
     given = observed.carry.latent
     point = at(x, given)
     assert point.gradient[slots] == pytest.approx(central_differences(lambda x: at(x, given).value, x, slots), abs=1e-5)
@@ -75,10 +75,10 @@ def test_em_alone_climbs_steadily_to_the_closed_form(x64):
 def test_recursion_follows_the_paper_with_any_lags(data, x64):
     data.loc[[3, 30], "cases"] = np.nan
     params = TRUTH | {"ar13": 0.1, "zero.ar3": 0.3}
-    layout = full_model(data, ar=[1, 13], zero_ar=[3])._layout
-    x = layout.pack(layout.parameters.to_inner(params))
-    predictors = np.asarray(jax.jit(follow)(layout.structure, x, layout.series).predictors)[:, layout.series.seen]
-    mean, extra, _ = (values[layout.observed] for values in by_the_paper(data, params))
+    problem = full_model(data, ar=[1, 13], zero_ar=[3]).problem
+    x = problem.pack(problem.parameters.to_inner(params))
+    predictors = np.asarray(jax.jit(follow)(problem.structure, x, problem.series).predictors)[:, problem.series.seen]
+    mean, extra, _ = (values[problem.observed] for values in by_the_paper(data, params))
     assert np.exp(predictors[0]) == pytest.approx(mean)
     assert 1 / (1 + np.exp(-predictors[1])) == pytest.approx(extra)
 
@@ -92,8 +92,8 @@ def test_similar_models_and_growing_windows_share_one_compilation(fit, data):
 
 
 def test_kernels_lower_for_cuda(fit, x64):
-    job, key, program = fit._job(None, None), keys(1, 1)[0], fit.model.program
-    assert_lowers_for_cuda(solve, fit._layout.problem("em"))
+    job, key, program = fit.job(None, None), keys(1, 1)[0], fit.model.program
+    assert_lowers_for_cuda(solve, fit.problem.maximisation("em"))
     assert_lowers_for_cuda(run_batch, replicate, 1, keys(1, 2), job.shared)
     position = jax.eval_shape(starting_point, program, {}, 0.1, key)[0]
     tuning = nuts.Tuning(150, 0.9, True)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import countzoo as cz
-from countzoo.models.composite.fit import starting_plan
 from countzoo.models.composite.kernels import estimate
+from countzoo.models.composite.solve import starting_plan
 from tests.composite import cases, textbook
 from tests.lowering import assert_lowers_for_cuda
 from tests.reference import external
@@ -129,7 +129,7 @@ def test_a_blank_count_adds_nothing_and_is_predicted():
     gap = fit.predict().iloc[12:15]
     np.testing.assert_allclose(gap["allocated"], gap["mean"])
     assert "1 blank" in repr(fit)
-    assert fit.model._response().tolist() == counts[kept].tolist()
+    assert fit.model.problem.responses().tolist() == counts[kept].tolist()
     assert fit.simulate(seed=1)["count"].isna().tolist() == list(~kept)
 
 
@@ -185,7 +185,7 @@ def test_any_bins_converge_and_keep_their_counts(counts, scale):
 
 
 def test_row_order_ids_and_units_of_measure_do_not_matter(rich):
-    counts, cells = (rich.model._arguments[name].sample(frac=1, random_state=1) for name in ("counts", "cells"))
+    counts, cells = (rich.model.arguments[name].sample(frac=1, random_state=1) for name in ("counts", "cells"))
     counts["district"] = counts["district"].astype(float)
     other = cases.rich(counts, cells.assign(wet=cells["wet"] * 1e6, x=cells["x"] * 1e3 + 5e6)).fit()
     assert other.loglik == pytest.approx(rich.loglik, abs=1e-6)
@@ -212,4 +212,4 @@ def test_a_study_recovers_the_parameters(binned):
 @pytest.mark.parametrize("model", [cases.wide, cases.rich])
 def test_the_fit_lowers_for_cuda(model):
     model = model()
-    assert_lowers_for_cuda(estimate, model._problem, starting_plan(model, 10))
+    assert_lowers_for_cuda(estimate, model.problem.arrays, starting_plan(model.problem, 10))

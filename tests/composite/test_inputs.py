@@ -15,8 +15,8 @@ from scipy.interpolate import BSpline
 
 import countzoo as cz
 from countzoo.data.formulas.splines import Spline
+from countzoo.data.schedule import STEPS, Schedule
 from countzoo.data.table import Table
-from countzoo.data.time.steps import STEPS, Schedule
 from countzoo.models.composite.tables import lower_ends
 from tests.composite import cases
 
@@ -74,8 +74,8 @@ def test_a_single_series_may_have_periods_of_any_length():
     table = pd.DataFrame({"from": ["2020-01-01", "2020-01-15", "2020-02-20"], "n": [3, 9, 4]})
     table["to"] = ["2020-01-14", "2020-02-10", "2020-02-29"]
     model = cz.CompositeLink(table, count="n", period=("from", "to"), step="day")
-    assert model._layout.time.sum(axis=1).tolist() == [14, 27, 10]
-    assert "9 steps in no period" in model._notes()[0]
+    assert model.problem.layout.time.sum(axis=1).tolist() == [14, 27, 10]
+    assert "9 steps in no period" in model.notes()[0]
     assert model.simulate({"Intercept": 0, "trend.time": 0, "sd_time": 0}, seed=1).columns.equals(table.columns)
     with pytest.raises(cz.InputError, match="2020-01-01 to 2020-01-15 and 2020-01-15 to 2020-02-10 overlap"):
         cz.CompositeLink(edited(table, 0, to="2020-01-15"), count="n", period=("from", "to"), step="day")
@@ -117,19 +117,19 @@ def test_counties_in_degrees_are_gridded_in_metres_with_their_births_spread():
     model = cz.CompositeLink.from_polygons(
         counts, cz.load_example("nc_sids_map"), count="deaths", unit="fips", size=20_000, exposure="births"
     )
-    cells, layout = model._arguments["cells"], model._layout
+    cells, layout = model.arguments["cells"], model.problem.layout
     assert (cells["share"] * cells["cell_area"]).sum() / 1e6 == pytest.approx(127_000, rel=0.02)
     assert layout.exposure.sum() == pytest.approx(counts["births"].sum())
 
 
 def test_a_coarse_exposure_is_spread_evenly():
     model = cz.CompositeLink.from_bins([0, 2, 6, 7], [1, 2, 3], exposure=[10, 40, 7])
-    assert model._layout.exposure.ravel().tolist() == [5, 5, 10, 10, 10, 10, 7]
+    assert model.problem.layout.exposure.ravel().tolist() == [5, 5, 10, 10, 10, 10, 7]
 
 
 def test_only_a_much_wider_last_bin_is_taken_as_open():
     def taper(edges, **options):
-        return cz.CompositeLink.from_bins(edges, [5, 6, 7], **options)._arguments["taper"]
+        return cz.CompositeLink.from_bins(edges, [5, 6, 7], **options).arguments["taper"]
 
     assert [taper([0, 5, 10, 20]), taper([0, 5, 10, 30]), taper([0, 5, 10, 30], open_end=False)] == [None, 30.5, None]
     assert taper([0, 5, 10, 30], exposure=np.ones(30)) is None
@@ -155,7 +155,7 @@ def test_a_matrix_gives_the_same_model_as_bins(binned):
 def test_labelled_matrices_are_joined_by_label():
     matrix = pd.DataFrame([[1, 0.5, 0, 0], [0, 1, 1, 0], [0, 0, 0, 2]], list("abc"), list("pqrs"))
     counts = pd.DataFrame({"2020": [3, 2, 1], "2021": [6, 5, 4]}, list("cba"))
-    layout = cz.CompositeLink.from_matrix(counts, matrix, pd.Series([3, 2, 1, 0], list("srqp")))._layout
+    layout = cz.CompositeLink.from_matrix(counts, matrix, pd.Series([3, 2, 1, 0], list("srqp"))).problem.layout
     np.testing.assert_array_equal(layout.space.toarray(), matrix)
     assert layout.by_region(layout.counts).tolist() == [[1, 4], [2, 5], [3, 6]]
     assert layout.cells.latest.numbers("x").tolist() == [0, 1, 2, 3]
@@ -163,8 +163,10 @@ def test_labelled_matrices_are_joined_by_label():
 
 def test_absent_rows_mean_what_the_user_says():
     zero, unknown = (cases.wide(COUNTS.drop(index=5), absent=absent) for absent in ("zero", "unknown"))
-    expected = cases.wide(edited(COUNTS, 5, cases=0))._layout
-    np.testing.assert_array_equal(zero._layout.by_region(zero._layout.counts), expected.by_region(expected.counts))
+    expected = cases.wide(edited(COUNTS, 5, cases=0)).problem.layout
+    np.testing.assert_array_equal(
+        zero.problem.layout.by_region(zero.problem.layout.counts), expected.by_region(expected.counts)
+    )
     assert (zero.n_observed, unknown.n_observed) == (36, 35)
 
 
@@ -172,7 +174,7 @@ def test_a_zero_count_without_exposure_adds_nothing():
     empty = COUNTS.assign(cases=COUNTS["cases"].where(COUNTS["district"] != "01", 0))
     model = cases.wide(empty, CELLS.assign(people=CELLS["people"].where(CELLS["district"] != "01", 0)))
     assert model.n_observed == 32
-    assert "4 without exposure" in model._notes()[0]
+    assert "4 without exposure" in model.notes()[0]
 
 
 def test_dropping_blank_cells_is_the_model_without_them():
@@ -180,9 +182,9 @@ def test_dropping_blank_cells_is_the_model_without_them():
     with pytest.raises(cz.InputError, match=r"'wet' is blank in rows 0 .* 2 .* 4 "):
         cases.rich(cells=blanked)
     dropped, without = cases.rich(cells=blanked, missing="drop"), cases.rich(cells=blanked.dropna())
-    for ours, theirs in zip(*(jax.tree.leaves(model._problem) for model in (dropped, without)), strict=True):
+    for ours, theirs in zip(*(jax.tree.leaves(model.problem.arrays) for model in (dropped, without)), strict=True):
         np.testing.assert_array_equal(ours, theirs)
-    assert "3 rows dropped" in dropped._notes()[0]
+    assert "3 rows dropped" in dropped.notes()[0]
 
 
 @pytest.mark.parametrize(

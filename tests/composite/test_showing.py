@@ -42,7 +42,7 @@ def test_the_report_of_a_posterior_has_its_curve(posterior, tmp_path):
 
 def test_the_command_writes_predictions_totals_maps_and_an_animation(rich, tmp_path):
     for name in ("counts", "cells"):
-        frame = rich.model._arguments[name]
+        frame = rich.model.arguments[name]
         frame.replace({"district": {"01": "<b>A&B</b>", "02": "$x$"}}).to_csv(tmp_path / f"{name}.csv", index=False)
     options = (
         "--count cases --unit district --cell cell --coords x y --period month --step week --exposure people "

@@ -58,8 +58,8 @@ def test_large_counts_and_empty_cells_keep_the_density_exact(x64):
 
 def test_the_programs_density_is_prior_times_likelihood(rich, x64):
     """Its change of coordinates must cancel, by the Jacobian that differentiation finds."""
-    model, basis, layout = rich.model, rich.model._basis, rich.model._layout
-    program, names = model._program({"wet": dist.HalfNormal(0.7)}), model._parameters.names
+    model, basis, layout = rich.model, rich.model.problem.basis, rich.model.problem.layout
+    program, names = model._program({"wet": dist.HalfNormal(0.7)}), model.problem.parameters.names
     unravel = target._unravel(program)
 
     def values(position):
@@ -73,11 +73,11 @@ def test_the_programs_density_is_prior_times_likelihood(rich, x64):
     )
     coefficients, sds = np.split(np.asarray(point), [-4])
     fixed, precision = coefficients[basis.penalty.fixed], basis.precision(sds**2)
-    level = np.log(model._response().sum() / layout.exposure.sum())
+    level = np.log(model.problem.responses().sum() / layout.exposure.sum())
     prior = stats.norm.logpdf(coefficients[precision > 0], 0, precision[precision > 0] ** -0.5).sum()
     prior += stats.norm.logpdf([fixed[0] - level, *fixed[2:]], 0, 5).sum()
     prior += stats.halfnorm.logpdf(fixed[1], 0, 0.7 * basis.design.scale[1])
-    prior += np.sum(np.log(2) + stats.t.logpdf(sds, 3, 0, prior_scales(model)))
+    prior += np.sum(np.log(2) + stats.t.logpdf(sds, 3, 0, prior_scales(model.problem)))
     means = layout.totals(layout.exposure * np.exp(basis.log_rate(basis.sites, coefficients[None])[..., 0]))
     ranges = special.logsumexp(stats.poisson.logpmf(np.arange(1, 21)[:, None], means), axis=0)
     likelihood = np.where(layout.hidden, ranges, stats.poisson.logpmf(layout.least, means)).sum()
@@ -148,8 +148,10 @@ def test_the_bootstrap_error_of_the_total_is_poisson():
 
 
 def test_the_bootstrap_and_sampler_lower_for_cuda(rich, x64):
-    job = rich._job(None, None)
+    job = rich.job(None, None)
     assert_lowers_for_cuda(run_batch, job.kernel, 1, keys(1, 2), job.shared)
     program, tuning = rich.model.program, nuts.Tuning(100, 0.9, False)
-    state = jax.eval_shape(nuts._numpyro_start, program, np.zeros(rich.model._basis.size + 4), keys(1, 1)[0], tuning)
+    state = jax.eval_shape(
+        nuts._numpyro_start, program, np.zeros(rich.model.problem.basis.size + 4), keys(1, 1)[0], tuning
+    )
     assert_lowers_for_cuda(nuts._numpyro_run, program, state, tuning)

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, sparse, stats
+from scipy import optimize, stats
 
-from countzoo.algebra import banded
 from countzoo.inference.latent.quadrature import log_integral, mode
 from countzoo.inference.optimisers.equations import solve_equations
 from countzoo.inference.optimisers.newton import Evaluation, differentiate, minimize
@@ -65,29 +64,6 @@ def test_adaptive_quadrature_equals_plain_integration(count, mean, sd):
     assert value + stats.poisson.logpmf(count, mean) + mean == pytest.approx(
         np.log(integrated(count, mean, sd)), abs=1e-7
     )
-
-
-def test_banded_algebra_equals_dense_algebra():
-    generator = np.random.default_rng(0)
-    root = sparse.diags_array([generator.normal(size=101 - k) for k in range(4)], offsets=range(4)).toarray()
-    order = generator.permutation(101)
-    dense = (root @ root.T + np.eye(101))[np.ix_(order, order)]
-    pattern, vector = banded.Pattern.of(sparse.csr_array(dense)), generator.normal(size=101)
-    assert pattern.blocks > 3
-
-    @jax.jit
-    def compute(values):
-        factor = banded.factorise(pattern, values)
-        return (
-            banded.solve(pattern, factor, vector),
-            banded.inverse_entries(pattern, factor),
-            banded.log_determinant(pattern, factor, values),
-        )
-
-    solution, entries, log_determinant = compute(dense[pattern.rows, pattern.columns])
-    np.testing.assert_allclose(solution, np.linalg.solve(dense, vector))
-    np.testing.assert_allclose(entries, np.linalg.inv(dense)[pattern.rows, pattern.columns], atol=1e-12)
-    assert log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
 
 
 @given(st.integers(1, 300), st.integers(0, 100))

@@ -6,13 +6,10 @@ import jax
 import numpy as np
 import pytest
 
+from countzoo.inference.latent.estimation import Estimator, Start, estimate
 from countzoo.inference.running.batches import run_batch
 from countzoo.inference.running.runtime import keys
 from countzoo.inference.samplers import nuts, target
-from countzoo.models.area.estimation import Estimator, Start, estimate
-from countzoo.models.area.predict import Predictor
-from countzoo.models.area.resample import Setup
-from countzoo.models.gamma import estimation as gamma
 from tests.area.support import fires_model, nc_model
 from tests.families import FAMILIES
 from tests.lowering import assert_lowers_for_cuda
@@ -35,17 +32,17 @@ def assert_sampler_lowers(model, blackjax=False):
 @pytest.mark.parametrize("build", [nc_model, partial(fires_model, area_effect="sar")])
 def test_area_kernels(build):
     model = build()
-    own, estimator = model._own, Estimator("laplace")
-    start = Start.at(own.panel, model._start)
-    assert_lowers_for_cuda(estimate, own.panel, own.counts, start, estimator)
-    job = Setup(own.panel, model._start, start, estimator, Predictor(), own.rows, None).job()
+    own = model.problem.own
+    assert_lowers_for_cuda(
+        estimate, own.panel.latent, own.data, Start.at(own.panel.latent, model.problem.start), Estimator()
+    )
+    job = model.fit().job(None, None)
     assert_lowers_for_cuda(run_batch, job.kernel, 1, keys(0, 4), job.shared)
     assert_sampler_lowers(model, blackjax=build is nc_model)
 
 
 def test_gamma_kernels():
     model = FAMILIES["gamma"].build()
-    assert_lowers_for_cuda(gamma.estimate, model._start, model._cells, model._tallies, nodes=1)
-    job = model.fit()._job(None, None)
+    job = model.fit().job(None, None)
     assert_lowers_for_cuda(run_batch, job.kernel, 1, keys(0, 4), job.shared)
     assert_sampler_lowers(model)

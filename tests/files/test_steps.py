@@ -75,7 +75,7 @@ def test_us_weeks(read, year, last_day, form):
     timeline = Timeline(table["week"], "week")
     assert timeline.positions.tolist() == list(range(24)) and timeline.labels([24])[0] == f"{year + 1}-EW11"
     assert timeline.locate([f"{year}-W53"]).tolist() == [13]
-    days = cz.CompositeLink(table[:14], count="n", period="week", step="day")._layout.schedule.steps.labels
+    days = cz.CompositeLink(table[:14], count="n", period="week", step="day").problem.layout.schedule.steps.labels
     assert days[-1] == pd.Timestamp(last_day)
 
 

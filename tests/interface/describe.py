@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import warnings
 from importlib import import_module
 from pathlib import Path
@@ -19,6 +20,7 @@ MODULES = [
     "countzoo.results.scores",
     *(f"countzoo.plots.{family}" for family in FAMILIES),
 ]
+_KNOWN = " ".join(path.read_text("utf-8") for path in (*FOLDER.glob("*.json"), *FOLDER.parents[1].glob("docs/*.md")))
 # These take long, write a file, or give a result that is described in its own right.
 NOT_CALLED = {"bootstrap", "test", "save", "sample", "fit", "study", "search", "backtest", "of"}
 
@@ -33,6 +35,8 @@ def members(subject):
     owner = subject if inspect.isclass(subject) else type(subject)
     inherited = {name for base in owner.__mro__ if "countzoo" not in base.__module__ for name in dir(base)}
     names = [name for name in dir(subject) if not name.startswith("_") and name not in {*inherited, "of"}]
+    # What the manual does not name is internal, unless a release has already recorded it.
+    names = [name for name in names if re.search(rf"[`.\"]{name}\b", _KNOWN)]
     routines = [name for name in names if callable(getattr(owner, name, None))]
     return {name: signature(getattr(subject, name)) if name in routines else None for name in names}
 

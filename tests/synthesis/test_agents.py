@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import integrate, interpolate, special, stats
 
 import countzoo as cz
-from countzoo.models.synthesis.agents import naive, regression, sihr
+from countzoo.forecasting import baselines
+from countzoo.models.synthesis.agents import regression, sihr
 from tests.reference import external
 from tests.synthesis.conftest import COLUMNS, EXTRAS, briefly
 
@@ -89,7 +90,7 @@ def test_sihr_follows_a_turn_within_three_periods():
 )
 def test_baselines_match_the_reference_totals(name, horizon, first, totals):
     wide = pd.read_csv(external(f"covid_{name}.csv")).pivot(index="region", columns="date", values="y")
-    for rule, total in zip((naive.last_value, naive.damped_trend), totals, strict=True):
+    for rule, total in zip((baselines.last_value, baselines.damped_trend), totals, strict=True):
         errors = np.abs(np.expm1(rule(wide.to_numpy(float), horizon)) - wide.to_numpy())
         assert errors[:, wide.columns >= first].sum() == pytest.approx(total, rel=1e-4)
 

@@ -81,7 +81,7 @@ def test_faulty_agents(build, agents, change, message):
         (lambda model: model.backtest("2023-05-29"), "start plus the horizon"),
         (lambda model: model.backtest("2024-06-03", compare=["arima"]), "compare='arima'"),
         (lambda model: model.study({}), "agent_forecasts"),
-        (lambda model: model._replaced(variant="mbps2").fit(), "not a generative model"),
+        (lambda model: model.replaced(variant="mbps2").fit(), "not a generative model"),
     ],
 )
 def test_faulty_calls(model, call, message):
@@ -100,7 +100,7 @@ def test_dropping_blank_covariates_is_leaving_the_rows_out(data):
     gone, options = data.index.isin([10, 40, 41]), COLUMNS | EXTRAS | {"agents": ["dglm", "inar"]}
     dropped = cz.Synthesis(data.assign(log_cases=data["log_cases"].mask(gone)), missing="drop", **options)
     pd.testing.assert_frame_equal(dropped.agent_forecasts(), cz.Synthesis(data[~gone], **options).agent_forecasts())
-    assert "Rows dropped for a blank: 3." in dropped._notes()
+    assert "Rows dropped for a blank: 3." in dropped.notes()
 
 
 def test_padded_ids_and_numbered_periods_are_matched():

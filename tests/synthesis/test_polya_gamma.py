@@ -6,7 +6,8 @@ from scipy import integrate, special, stats
 
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods import PolyaGamma
-from countzoo.likelihoods.pure.polya_gamma import gamma_draw, polya_gamma_draw
+from countzoo.likelihoods.pure.gamma import gamma_draw
+from countzoo.likelihoods.pure.polya_gamma import polya_gamma_draw
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 25_000

@@ -26,7 +26,7 @@ def test_the_sampler_keeps_the_joint_distribution(variant):
 def test_gibbs_agrees_with_nuts():
     counts, means, variances, _ = planted(1, 30, 4, 6, 0.2)
     model = model_of(counts, means[:2], variances[:2], evolution=0.05, max_clusters=2, concentration=1.0)
-    ours = briefly(model, draws=1500, warmup=50, thin=3, init=dict.fromkeys(model._panel.ids, 0))
+    ours = briefly(model, draws=1500, warmup=50, thin=3, init=dict.fromkeys(model.problem.panel.ids, 0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cz.FitWarning)
         nuts = model.sample(1000, 200, 1, sampler="numpyro", seed=1)
@@ -59,7 +59,7 @@ def test_overlapping_errors_make_no_clusters_and_no_false_precision():
     assert found[1] < 1.5 < found[0]
     # Without discount or prior, a seventh of the evidence makes standard errors √7 times as large.
     flat = {"max_clusters": 1, "discount": 1.0}
-    one, seven = (model._replaced(**flat).fit().se for model in (naive, aware))
+    one, seven = (model.replaced(**flat).fit().se for model in (naive, aware))
     assert seven["weight.a"] / one["weight.a"] == pytest.approx(7**0.5, rel=0.15)
 
 
@@ -70,7 +70,7 @@ def test_large_counts_have_poisson_variance():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Many forecasts", cz.FitWarning)
         model = model_of(counts, means + np.log(5000), means + 1e-9, variant="mbps1", discount=1.0)
-        posterior = briefly(model, draws=250, thin=2, init=dict.fromkeys(model._panel.ids, 0))
+        posterior = briefly(model, draws=250, thin=2, init=dict.fromkeys(model.problem.panel.ids, 0))
     log_mean = np.log(posterior.idata.posterior["mean"].to_numpy()[0, :, :, 0].astype(float)).mean(axis=1)
     assert log_mean.std() == pytest.approx(counts.sum() ** -0.5, rel=0.2)
     assert log_mean.mean() == pytest.approx(np.log(counts.mean()), abs=2e-4)
@@ -144,15 +144,15 @@ def test_a_mean_that_overflows_is_flagged(model):
     drawn = predict.draw_counts(np.random.default_rng(0), np.array([1.0, 50.0, 800.0, np.nan]), np.zeros(4))
     assert np.isfinite(drawn[0]) and np.isposinf(drawn[1:3]).all() and np.isnan(drawn[3])
     with pytest.raises(cz.InputError, match="overflows"):
-        model.simulate(dict.fromkeys(model._parameters.names, 9.0))
+        model.simulate(dict.fromkeys(model.problem.parameters.names, 9.0))
 
 
 def test_kernels_lower_for_cuda(fit, x64):
-    window, key, labels = fit.model._window(), np.uint32([0, 1]), np.zeros(10, np.int32)
-    state, rough, count = fit.model._kernel().start(0, window, labels), chain._rough(window), np.int32(1)
+    window, key, labels = fit.model.problem.window(), np.uint32([0, 1]), np.zeros(10, np.int32)
+    state, rough, count = fit.model.problem.kernel().start(0, window, labels), chain._rough(window), np.int32(1)
     assert_lowers_for_cuda(gibbs.advance, key, state, rough, labels, window, np.int32([0, 2]), clustered=True)
     assert_lowers_for_cuda(partition.regroup, key, labels, rough, window.prior, count, clusters=10)
     assert_lowers_for_cuda(plain.advance, key, state, window, count, np.float64(1000), clustered=True, shared=True)
-    assert_lowers_for_cuda(jax.jit(em.replicate), key, fit._job(None, None).shared)
+    assert_lowers_for_cuda(jax.jit(em.replicate), key, fit.job(None, None).shared)
     data = fmpr.Data(window.means, window.counts, window.observed, np.float64(0.01))
     assert_lowers_for_cuda(fmpr.sample, key, labels, data, clusters=10)

@@ -19,16 +19,16 @@ def _nc_model(areas: int = 100) -> Any:
 
 
 def _coverage(model: Any, truth: dict[str, float], runs: int, replicates: int) -> str:
-    (counts, rates), rows = draw(model, truth, runs), model._own.rows
-    data = model._arguments["data"]
+    (counts, rates), rows = draw(model, truth, runs), model.problem.own.rows
+    data = model.arguments["data"]
 
     def run(number: int) -> tuple[Any, np.ndarray]:
         cells = number, rows.period, rows.area
-        simulated = model._replaced(data=data.assign(**{model._formula.response: counts[cells]}))
-        return simulated.fit(), rates[cells] * model._own.exposure
+        simulated = model.replaced(data=data.assign(**{model.problem.formula.response: counts[cells]}))
+        return simulated.fit(), rates[cells] * model.problem.own.exposure
 
     others = {"Double bootstrap": lambda fit, seed: fit.bootstrap(replicates, seed=seed, double=True).predict()}
-    if model._own.panel.structure.independent:
+    if model.problem.own.panel.structure.independent:
         others["Analytic"] = lambda fit, _: fit.analytic_mse()
     table = interval_coverage(run, truth, runs, replicates, others)
     return f"{runs} runs of {replicates} replicates:\n\n{table}"
@@ -48,7 +48,7 @@ The thesis's T2 design with 50 areas and 5 periods, {_coverage(*panel, 200, 150)
 
 
 def _calibration(model: Any, level: float, runs: int) -> str:
-    names, deviation = model._parameters.names, dist.HalfNormal(0.5)
+    names, deviation = model.problem.parameters.names, dist.HalfNormal(0.5)
     priors = {name: deviation if name.startswith("sd") else dist.Uniform(-0.9, 0.9) for name in names[2:]}
     priors |= {"Intercept": dist.Normal(level, 0.5), names[1]: dist.Normal(0.0, 0.5)}
 
@@ -59,7 +59,7 @@ def _calibration(model: Any, level: float, runs: int) -> str:
             for name in names[2:]
         }
         truth = {"Intercept": generator.normal(level, 0.5), names[1]: generator.normal(0, 0.5), **truth}
-        simulated = model._replaced(data=model.simulate(truth, seed=seed))
+        simulated = model.replaced(data=model.simulate(truth, seed=seed))
         return truth, simulated.sample(400, 250, 1, seed=seed, priors=priors, log_likelihood=False).params[::2]
 
     return f"{runs} runs:\n\n{calibrate(run, runs)}"

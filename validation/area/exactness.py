@@ -55,12 +55,13 @@ def best_predictors() -> str:
         for size in (100, 5):
             model = thesis_model(25, 4, *effects)
             truth = {
-                name: (THESIS_PARAMS | {"rho_space": 0.7, "rho_time": 0.6})[name] for name in model._parameters.names
+                name: (THESIS_PARAMS | {"rho_space": 0.7, "rho_time": 0.6})[name]
+                for name in model.problem.parameters.names
             }
-            data = model._replaced(data=model._arguments["data"].assign(size=size)).simulate(truth, seed=size)
+            data = model.replaced(data=model.arguments["data"].assign(size=size)).simulate(truth, seed=size)
             blank = (data.index % 20 == 19).astype(bool)
-            fit = fixed(model._replaced(data=data.assign(count=data["count"].mask(blank))), truth)
-            (spatial, temporal), place = unit_roots(model, truth), model._own.rows
+            fit = fixed(model.replaced(data=data.assign(count=data["count"].mask(blank))), truth)
+            (spatial, temporal), place = unit_roots(model, truth), model.problem.own.rows
             covariance = (spatial @ spatial.T)[np.ix_(place.area, place.area)]
             covariance += (place.area == place.area[:, None]) * (temporal @ temporal.T)[
                 np.ix_(place.period, place.period)

@@ -8,12 +8,10 @@ import pandas as pd
 import countzoo as cz
 from benchmarks.designs import THESIS_PARAMS, planar_graph, thesis_model
 from benchmarks.pages import markdown_table
-from countzoo.models.area.estimation import Estimator
 from validation.area import published
 from validation.area.trials import Trials, draw, run_trials
 
-LAPLACE, MOMENTS, PQL = Estimator("laplace"), Estimator("moments"), Estimator("pql")
-EQUATIONS = Estimator("moments", rho="equations")
+LAPLACE, MOMENTS, PQL, EQUATIONS = "laplace", "moments", "pql", "equations"
 
 
 def stand_in_provinces(areas: int = 150) -> pd.DataFrame:
@@ -114,7 +112,7 @@ def _padded(areas: int, periods: int, time_effect: str) -> Any:
     """The design on a grid of 150 areas, so that the sizes share their compilations."""
     model = thesis_model(areas, periods, "iid", time_effect)
     blank = pd.DataFrame({"area": range(areas + 1, 151), "time": 1, "x": 0.0, "size": 100, "count": np.nan})
-    return model._replaced(data=pd.concat([model._arguments["data"], blank], ignore_index=True))
+    return model.replaced(data=pd.concat([model.arguments["data"], blank], ignore_index=True))
 
 
 def _parameter_rows(
@@ -161,7 +159,7 @@ def chapter4() -> str:
         labels = ["T1" if design[0] == "iid" else "T2", *design[1:]]
         moments, laplace = (run_trials(model, truth, simulated, estimator) for estimator in (MOMENTS, LAPLACE))
         done += [moments, laplace]
-        parameters += _parameter_rows(labels, figures, moments, laplace, model._parameters.names)
+        parameters += _parameter_rows(labels, figures, moments, laplace, model.problem.parameters.names)
         for kind, (bias, error) in zip(("ebp", "plugin"), published.CHAPTER4_PREDICTORS.get(design, []), strict=False):
             ours = f"{1e3 * moments.predictors[kind].mean():.2f}"
             predictors.append(
@@ -193,7 +191,7 @@ def without_a_root() -> str:
         inside = (found[["sd_area", "sd_time"]] > 1e-6).all(axis=1) & (found["rho_time"].abs() < 0.99)
         rooted = every._replace(errors=every.errors[inside])
         for name in names:
-            bias, rmse = (values[model._parameters.names.index(name)] for values in figures)
+            bias, rmse = (values[model.problem.parameters.names.index(name)] for values in figures)
             ours = [f"{trial.bias(name)} ({trial.rmse(name)})" for trial in (every, rooted)]
             rows.append(
                 [areas, f"{100 * (1 - inside.mean()):.0f}%", f"`{name}`", ours[0], f"{bias:.3f} ({rmse:.3f})", ours[1]]
@@ -215,7 +213,7 @@ def chapter5() -> str:
         )
         equations = run_trials(model, truth, (simulated[0][:40], simulated[1][:40]), EQUATIONS)
         done += [moments, laplace, equations]
-        parameters += _parameter_rows(list(design), figures, moments, laplace, model._parameters.names)
+        parameters += _parameter_rows(list(design), figures, moments, laplace, model.problem.parameters.names)
         theirs = [
             f"{values[0]:.3f} ({values[1]:.3f})"
             for values in (published.CHAPTER5_EQUATIONS[design], np.array(figures)[:, 3])

@@ -9,16 +9,18 @@ import pandas as pd
 from scipy import stats
 
 from countzoo.data.graphs.graph import row_standardised
+from countzoo.inference.latent.estimation import Start, estimate
 from countzoo.inference.optimisers.status import BOUNDARY
 from countzoo.inference.running.batches import map_batches
-from countzoo.models.area.estimation import Estimator, Start, estimate
-from countzoo.models.area.likelihood import cold_start
-from countzoo.models.area.predict import best_effects
+from countzoo.likelihoods.families.base import Observed
+from countzoo.models.area.estimation import estimator_for
+from countzoo.models.area.predict import predictor_for
+from countzoo.models.area.start import rough_curvature
 
 
 def unit_roots(model: Any, truth: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
     """Matrices that turn independent noise into the area effects and into one area's time effects."""
-    grid = model._own.grid
+    grid = model.problem.own.grid
     spatial = np.eye(len(grid.areas))
     if grid.weights is not None:
         spatial = np.linalg.inv(spatial - truth["rho_space"] * row_standardised(grid.weights).toarray())
@@ -30,12 +32,12 @@ def draw(
     model: Any, truth: dict[str, float], runs: int, seed: int = 0, gumbel: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Counts and true rates[run, period, area]. Gumbel effects have mean 0 and variance 1 too."""
-    generator, panel = np.random.default_rng(seed), model._own.panel
+    generator, panel = np.random.default_rng(seed), model.problem.own.panel
     spatial, temporal = unit_roots(model, truth)
     shape = (runs, 1, len(spatial))
     noise = (generator.gumbel(size=shape) - np.euler_gamma) * 6**0.5 / np.pi if gumbel else generator.normal(size=shape)
     effects = noise @ spatial.T + temporal @ generator.normal(size=(runs, *panel.exposure.shape))
-    beta = model._parameters.to_inner(truth)[: len(panel.covariates)]
+    beta = model.problem.parameters.to_inner(truth)[: len(panel.covariates)]
     rates = np.exp(np.tensordot(beta, panel.covariates, 1) + effects)
     return generator.poisson(panel.exposure * rates).astype(float), rates
 
@@ -61,16 +63,18 @@ class Trials(NamedTuple):
         return f"{scale * roots.mean():.2f} ± {scale * stats.sem((squares / roots / 2).mean(axis=1)):.2f}"
 
 
-def run_trials(
-    model: Any, truth: dict[str, float], data: tuple[np.ndarray, np.ndarray], estimator: Estimator | None
-) -> Trials:
-    """Searches start at the truth. Without an `estimator`, the true parameters predict."""
-    panel, theta = model._own.panel, model._parameters.to_inner(truth)
-    shared = panel, Start.at(panel, theta)._replace(tolerance=1e-6), estimator
+def run_trials(model: Any, truth: dict[str, float], data: tuple[np.ndarray, np.ndarray], method: str | None) -> Trials:
+    """Searches start at the truth. Without a `method`, the true parameters predict."""
+    panel, theta = model.problem.own.panel, model.problem.parameters.to_inner(truth)
+    options = {"method": "moments", "rho": method} if method == "equations" else {"method": method}
+    estimator = method and estimator_for(panel.structure, **options)
+    shared = panel, Start.at(panel.latent, theta, rough_curvature(panel, theta)).for_refits(), estimator
     batches = list(map_batches(_trial, data[0], shared, footprint=1500 * panel.exposure.size))
     found, status, rates = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     usable, seen = status <= BOUNDARY, panel.exposure > 0
-    errors = pd.DataFrame(model._parameters.to_user(found[usable]), columns=model._parameters.names) - pd.Series(truth)
+    errors = pd.DataFrame(
+        model.problem.parameters.to_user(found[usable]), columns=model.problem.parameters.names
+    ) - pd.Series(truth)
     return Trials(
         errors, {kind: (values - data[1])[usable][:, seen] for kind, values in rates.items()}, int(np.sum(~usable))
     )
@@ -81,9 +85,10 @@ def _trial(counts: Any, shared: Any) -> Any:
     panel, start, estimator = shared
     theta, status = start.theta, jnp.int32(0)
     if estimator is not None:
-        found = estimate(panel, counts, start, estimator)
+        found = estimate(panel.latent, Observed(counts, panel.exposure), start, estimator)
         theta, status = found.x, found.status
     marginal = panel.space is not None and not (estimator and estimator.by_likelihood)
-    best = best_effects(theta, panel, counts, cold_start(theta, panel, counts), marginal)
-    synthetic = jnp.exp(panel.linear(theta[: len(panel.covariates)]))
-    return theta, status, {"ebp": synthetic * best.ratio, "plugin": synthetic * jnp.exp(best.area + best.time)}
+    latent, predictor = panel.latent, predictor_for(panel.structure, "ebp_marginal" if marginal else "ebp")
+    best = predictor.effects(latent, latent.split(theta), Observed(counts, panel.exposure))
+    synthetic = jnp.exp(latent.linear(latent.split(theta).beta))
+    return theta, status, {"ebp": synthetic * best.ratio, "plugin": synthetic * jnp.exp(latent.total(best.effects))}

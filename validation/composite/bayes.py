@@ -37,9 +37,9 @@ def calibration() -> str:
         coefficients = draw_coefficients(template, truth, generator)
         model = build(draw_counts(template, coefficients, generator))
         posterior = model.sample(200, 150, 1, seed=seed, priors=priors, log_likelihood=False)
-        means = np.array([fine_means(model, draw)[[0, 16], 0] for draw in posterior._draws("coefficients")])
+        means = np.array([fine_means(model.problem, draw)[[0, 16], 0] for draw in posterior._draws("coefficients")])
         names = ["mean of the first cell", "mean of a middle cell"]
-        truth |= dict(zip(names, fine_means(model, coefficients)[[0, 16], 0], strict=True))
+        truth |= dict(zip(names, fine_means(model.problem, coefficients)[[0, 16], 0], strict=True))
         return truth, posterior.params.join(pd.DataFrame(means, columns=names))
 
     return f"""### Composite link: simulation-based calibration

@@ -101,8 +101,8 @@ def _calibration_run(seed: int, options: dict[str, float], hits: list[float]) ->
     moments = agent_moments(rng, 10, 4, 10, 17)
     counts = np.where(np.arange(17) < 16, np.ones((10, 1)), np.nan)
     template = model_of(counts, *moments, concentration=0.1, **options)
-    window = template._window()._replace(counts=counts, means=moments[0], variances=moments[1])
-    state = from_prior(rng, window, template._kernel())
+    window = template.problem.window()._replace(counts=counts, means=moments[0], variances=moments[1])
+    state = from_prior(rng, window, template.problem.kernel())
     drawn = rng.poisson(np.exp(state.log_mean))
     posterior = model_of(counts * drawn, *moments, concentration=0.1, **options).sample(50, 20, 1, seed=seed)
     hits.append(covers(posterior.forecast(), drawn[:, -1]).mean())
@@ -128,7 +128,7 @@ def coverage() -> str:
     counts = np.where(np.arange(17) < 16, np.ones((10, 1)), np.nan)
     moments = agent_moments(rng, 50, 4, 10, 17)
     template = model_of(counts, *moments)
-    truth = pd.Series([0.1, 0.4, 0.3, 0.2, 0.1, 0.2], template._parameters.names)
+    truth = pd.Series([0.1, 0.4, 0.3, 0.2, 0.1, 0.2], template.problem.parameters.names)
     weights = truth.to_numpy()[1:5, None, None]
     spread = np.sum(weights**2 * moments[1], axis=0) + truth["sd_noise"] ** 2
     expected = np.exp(truth["Intercept"] + np.sum(weights * moments[0], axis=0) + spread / 2).ravel()

@@ -1,54 +1,56 @@
-"""Poisson counts over a latent Gaussian field: its mode, and its posterior means by expectation propagation.
+"""The effects given the data: their mode, and their posterior means by expectation propagation.
 
-Both replace each count's likelihood by a Gaussian site exp(pull·u − weight·u²/2), and see the field
-only through functions that condition it on such sites. A cell with `mean` 0 has no data.
+Both replace each cell's likelihood by a Gaussian site, and see the effects only through a field.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from countzoo.inference.latent.quadrature import posterior_moments
+from countzoo.effects.base import Own
+from countzoo.inference.latent.evidence import MAX_STEPS, Evidence
+from countzoo.inference.latent.field import Sites, marginals, smoothed
+from countzoo.inference.latent.structure import Latent
 
-_MAX_STEPS = 100
 _NODES = 16
 
 
-class Sites(NamedTuple):
-    weight: Array
-    pull: Array
-
-
-def sites_at(counts: Array, mean: Array, effect: Array) -> Sites:
+def sites_at(evidence: Evidence, effect: Array) -> Sites:
     """The likelihood's quadratic expansion around `effect`."""
-    fitted = mean * jnp.exp(effect)
-    return Sites(fitted, counts - fitted + fitted * effect)
+    score, weight = evidence.slopes(effect)
+    return Sites(weight, score + weight * effect)
 
 
-def find_mode(smooth: Callable[[Sites], Array], counts: Array, mean: Array, start: Array) -> Array:
-    """Newton's method, given the field's mean under any sites. NaN if it does not converge."""
+def cold_guess(latent: Latent, owns: Sequence[Own], evidence: Evidence) -> Array:
+    return evidence.guess(sum(term.effect.typical_variance(own) for term, own in zip(latent.terms, owns, strict=True)))
+
+
+def find_mode(latent: Latent, owns: Sequence[Own], evidence: Evidence, start: Array) -> Array:
+    """The most probable effect of each cell with data, by Newton's method. NaN if it does not converge."""
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         effect, _, steps = state
-        change = jnp.where(mean > 0, smooth(sites_at(counts, mean, effect)) - effect, 0.0)
-        # The expansion underrates exp, so a long step upwards would overshoot.
-        tamed = jnp.where(change > 1, 2 - lax.rsqrt(jnp.maximum(change, 1.0)), change)
-        return effect + tamed, jnp.max(jnp.abs(change)), steps + 1
+        change = jnp.where(
+            evidence.seen, latent.total(smoothed(latent, owns, sites_at(evidence, effect))) - effect, 0.0
+        )
+        return effect + evidence.tamed(change), jnp.max(jnp.abs(change)), steps + 1
 
     # The error left is about the square of the last change, and the caller's own solve squares it again.
     tolerance = 1e-4
     first = start, jnp.array(1.0), jnp.int32(0)
-    effect, change, _ = lax.while_loop(lambda state: (state[1] > tolerance) & (state[2] < _MAX_STEPS), step, first)
+    effect, change, _ = lax.while_loop(lambda state: (state[1] > tolerance) & (state[2] < MAX_STEPS), step, first)
     return jnp.where(change <= tolerance, effect, jnp.nan)
 
 
 class Propagated(NamedTuple):
-    """`ratio` is E[eᵘ | all counts]; conditioning the field on `sites` gives the other posterior means."""
+    """`ratio` is E[eᵘ | all data]. Given the other cells alone, u has this `centre` and `variance`."""
 
     sites: Sites
     ratio: Array
+    centre: Array
+    variance: Array
     gap: Array
     steps: Array
 
@@ -57,29 +59,27 @@ class Propagated(NamedTuple):
         return self.gap <= 1e-4
 
 
-def propagate(
-    marginals: Callable[[Sites], tuple[Array, Array]], counts: Array, mean: Array, start: Array
-) -> Propagated:
+def propagate(latent: Latent, owns: Sequence[Own], evidence: Evidence, start: Array) -> Propagated:
     """Update all sites at once until each cell's mean and variance match those under its true likelihood."""
 
     def step(state: Propagated) -> Propagated:
         weight, pull = state.sites
-        centre, variance = marginals(state.sites)
+        mean, variance = marginals(latent, owns, state.sites)
         rest = jnp.maximum(1 - variance * weight, 1e-15)
-        cavity_centre, cavity_variance = (centre - variance * pull) / rest, variance / rest
-        level = jnp.exp(cavity_centre)
-        tilted = posterior_moments(counts, mean * level, cavity_variance, _NODES)
-        ratio = jnp.where(mean > 0, level * tilted.ratio, jnp.exp(centre + variance / 2))
-        effect, fitted = cavity_centre + tilted.effect, mean * ratio
+        centre, spread = (mean - variance * pull) / rest, variance / rest
+        tilted = evidence.tilted(centre, spread, _NODES)
         # For a very narrow cavity the difference of precisions cancels, and equals the curvature anyway.
-        exact = (mean > 0) & (cavity_variance > 1e-4)
-        matched = jnp.where(exact, jnp.maximum(1 / tilted.effect_variance - 1 / cavity_variance, 0.0), fitted)
+        exact = evidence.seen & (spread > 1e-4)
+        matched = jnp.where(exact, jnp.maximum(1 / tilted.variance - 1 / spread, 0.0), tilted.weight)
         share = jnp.where(state.steps < 10, 1.0, 0.5)
-        sites = Sites(weight + share * (matched - weight), pull + share * (counts - fitted + matched * effect - pull))
-        mismatch = jnp.abs(effect - centre) + jnp.abs(tilted.effect_variance - variance)
-        return Propagated(sites, ratio, jnp.max(jnp.where(mean > 0, mismatch, 0.0)), state.steps + 1)
+        sites = Sites(
+            weight + share * (matched - weight), pull + share * (tilted.score + matched * tilted.effect - pull)
+        )
+        mismatch = jnp.where(evidence.seen, jnp.abs(tilted.effect - mean) + jnp.abs(tilted.variance - variance), 0.0)
+        return Propagated(sites, tilted.ratio, centre, spread, jnp.max(mismatch), state.steps + 1)
 
-    first = Propagated(sites_at(counts, mean, start), jnp.ones_like(mean), jnp.array(1.0), jnp.int32(0))
+    ones = jnp.ones_like(start)
+    first = Propagated(sites_at(evidence, start), ones, ones, ones, jnp.array(1.0), jnp.int32(0))
     return lax.while_loop(
-        lambda state: ~state.converged & jnp.isfinite(state.gap) & (state.steps < _MAX_STEPS), step, first
+        lambda state: ~state.converged & jnp.isfinite(state.gap) & (state.steps < MAX_STEPS), step, first
     )

@@ -5,12 +5,13 @@ Everything is written in the variance, and is smooth where that is 0.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import softmax
 
 _NEGLIGIBLE_VARIANCE = 1e-12
 
@@ -92,3 +93,17 @@ def _rule(fitted: Array, variance: Array, nodes: int) -> tuple[Array, Array, Arr
 def _expectation(values: Array) -> Array:
     # On a CPU a matrix product is twice as fast here as a weighted sum.
     return jnp.tensordot(gauss_hermite(len(values))[1], values, 1)
+
+
+def posterior_grids(count: np.ndarray, mean: np.ndarray, variance: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """In NumPy: for each cell an even grid of so many values of u, and their posterior weights."""
+    variance = np.maximum(variance + 0 * mean, 1e-16)
+    with jax.enable_x64(True):
+        centre, fitted = jax.device_get(_mode(count, mean, variance))
+    # The long tail is on the side of small effects.
+    points = centre[:, None] + np.sqrt(variance / (1 + variance * fitted))[:, None] * np.linspace(-13.5, 9.0, size)
+    density = count[:, None] * points - mean[:, None] * np.exp(points) - points**2 / (2 * variance[:, None])
+    return points, softmax(density, axis=1)
+
+
+_mode = jax.jit(mode)

@@ -1,7 +1,7 @@
 """The parametric bootstrap for any model: simulate, refit and predict in batches, keeping only sums."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -35,10 +35,36 @@ class Replicate(NamedTuple):
     ranked: Mapping[str, Array]
 
 
-def scored(params: Array, status: Array, estimate: Array, truth: Array) -> Replicate:
-    """The usual replicate, for positive predictions of a simulated truth."""
-    ratio = jnp.where(estimate == truth, 1.0, truth / estimate)
-    return Replicate(params, status, {"squared_error": (estimate - truth) ** 2}, {"log_ratio": jnp.log(ratio)})
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sums:
+    """Σ weight × rate within each group of rows.
+
+    As "totals" the sums are scored, as "changes" they may be negative, and as "benchmarks" each group's
+    rates are scaled to its true sum and scored one by one.
+    """
+
+    weights: Any
+    groups: Any
+    size: int = field(metadata={"static": True})
+    use: str = field(metadata={"static": True})
+
+    def of(self, rates: Array) -> Array:
+        return jax.ops.segment_sum(self.weights * rates, self.groups, self.size)
+
+
+def scored(params: Array, status: Array, estimate: Array, truth: Array, sums: Sums | None = None) -> Replicate:
+    """The usual replicate, for positive predictions of a simulated truth, or for their `sums`."""
+    if sums is not None and sums.use == "benchmarks":
+        estimate *= (sums.of(truth) / sums.of(estimate))[sums.groups]
+    elif sums is not None:
+        estimate, truth = sums.of(estimate), sums.of(truth)
+    squares = {"squared_error": (estimate - truth) ** 2}
+    if sums is not None and sums.use == "changes":
+        return Replicate(params, status, squares, {"error": estimate - truth})
+    return Replicate(
+        params, status, squares, {"log_ratio": jnp.log(jnp.where(estimate == truth, 1.0, truth / estimate))}
+    )
 
 
 def doubled(levels: Replicate, spreads: Array) -> Replicate:
@@ -114,18 +140,18 @@ class Tally:
         return np.exp(self.quantile("log_ratio", share) * (self.mean("spread") ** 0.5 if self.double else 1.0))
 
     def mean(self, name: str) -> np.ndarray:
-        self._require_usable()
+        self.require_usable()
         return self.arrays[f"sum {name}"] / self.usable.sum()
 
     def quantile(self, name: str, share: float) -> np.ndarray:
-        self._require_usable()
+        self.require_usable()
         return sketch.quantile(self.sketch(name), share)
 
     def sketch(self, name: str) -> sketch.Arrays:
         prefix = f"rank {name} "
         return {key.removeprefix(prefix): array for key, array in self.arrays.items() if key.startswith(prefix)}
 
-    def _require_usable(self) -> None:
+    def require_usable(self) -> None:
         if not self.usable.any():
             raise InputError("Every bootstrap refit failed, so there are no errors to report. Simplify the model.")
 

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-import countzoo
 from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError, check_path
 from countzoo.inference.running.runtime import resolve_seed
 from countzoo.inference.running.workers import Executor, map_tasks
+from countzoo.version import __version__
 
 State = Mapping[str, np.ndarray]
 PathLike = str | os.PathLike[str]
@@ -27,7 +27,7 @@ _SAVE_EVERY_SECONDS = 2.0
 
 def fingerprint(settings: Any) -> str:
     """A digest of a pytree's structure and values that is the same in every process."""
-    leaves, structure = jax.tree.flatten((countzoo.__version__, settings))
+    leaves, structure = jax.tree.flatten((__version__, settings))
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(structure)).encode())
     for leaf in leaves:
         array = np.asarray(leaf)

@@ -1,6 +1,6 @@
 """Default priors that users replace by name, for use inside programs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import AffineTransform
 from countzoo.data.formulas.formula import Design
 from countzoo.errors import InputError, listing, suggestion
 from countzoo.inference.samplers.target import INNER
+from countzoo.parameters import Scalar
 
 Priors = Mapping[str, Any]
 
@@ -42,6 +43,18 @@ def check_support(priors: Priors, name: str, lower: float, upper: float = np.inf
             raise InputError(
                 f"The prior of {name!r} must lie between {lower:g} and {upper:g}. Truncate it, or choose another."
             )
+
+
+def check_scalars(priors: Priors, scalars: Sequence[Scalar]) -> None:
+    for parameter in scalars:
+        check_support(priors, parameter.name, *(parameter.prior[1:] if parameter.scale == "identity" else [0.0]))
+
+
+def inner_scalar(parameter: Scalar, priors: Priors) -> tuple[Array, Array]:
+    """Sample a parameter from its prior, and give it in the user's units and on the inner scale."""
+    value = scalar(parameter.name, getattr(dist, parameter.prior[0])(*parameter.prior[1:]), priors)
+    inward: Any = {"identity": jnp.positive, "variance": jnp.square, "log": jnp.log, "inverse": jnp.reciprocal}
+    return value, inward[parameter.scale](value)
 
 
 def scalar(name: str, default: Any, priors: Priors) -> Array:
@@ -88,11 +101,11 @@ class Coefficients:
         return {name + INNER: float(value) for name, value in zip(self.names, inner, strict=True)}
 
 
-def whitened(name: str, prior: Any, location: Array, scale: Array) -> Array:
+def whitened(name: str, prior: Any, location: Array, scale: Array, finish: Callable[[Array], Array]) -> Array:
     """Sample effects from `prior` through the coordinates (effects - location) / scale.
 
     The prior is unchanged. With a location and scale near the effects' conditional posterior, the
-    sampler meets no funnel, whether the data say little about them or much.
+    sampler meets no funnel, whether the data say little about them or much. `finish` applies any constraints.
     """
     coordinates = dist.TransformedDistribution(prior, AffineTransform(-location / scale, 1 / scale))
-    return numpyro.deterministic(name, location + scale * numpyro.sample(name + INNER, coordinates))
+    return numpyro.deterministic(name, finish(location + scale * numpyro.sample(name + INNER, coordinates)))

@@ -1,6 +1,5 @@
 """Draws from any program: chains side by side, by the chosen sampler."""
 
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +10,8 @@ import numpy as np
 from countzoo.errors import InputError, check_choice, check_share, check_whole
 from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
 from countzoo.inference.running.runtime import float64, keys
-from countzoo.inference.running.workers import Executor, progress_bar, require_device_memory
+from countzoo.inference.running.tasks import ticking
+from countzoo.inference.running.workers import Executor, require_device_memory
 from countzoo.inference.samplers import nuts, target
 
 SAMPLERS = ("numpyro", "blackjax", "variational")
@@ -86,14 +86,7 @@ def draw_posterior(
     _require_room(shared)
 
     steps = chains * draws + warmup * (1 if variational else chains)
-    abandoned = threading.Event()
-    with progress_bar(steps, "sampling", progress) as bar:
-
-        def tick(count: int) -> None:
-            if abandoned.is_set():
-                raise InterruptedError
-            bar.update(count)
-
+    with ticking(steps, "sampling", progress) as tick:
         if variational:
             from countzoo.inference.samplers.variational import approximate
 
@@ -101,15 +94,12 @@ def draw_posterior(
             fitted = approximate(program, _start(shared._replace(jitter=0.0), first), second, warmup, tick)
             shared = shared._replace(approximation=jax.device_get(fitted))
         tasks = [(store.seed, chain) for chain in range(chains)]
-        try:
-            if executor is None:
-                results = resumable_map(_chain, tasks, shared._replace(tick=tick), store)
-            else:
-                results = resumable_map(
-                    _chain, tasks, shared, store, executor=executor, done=lambda n: tick(n * steps // chains)
-                )
-        finally:
-            abandoned.set()
+        if executor is None:
+            results = resumable_map(_chain, tasks, shared._replace(tick=tick), store)
+        else:
+            results = resumable_map(
+                _chain, tasks, shared, store, executor=executor, done=lambda n: tick(n * steps // chains)
+            )
     flat = {name: np.stack([result[name] for result in results]) for name in results[0]}
     if request.predictive:
         prior = target.prior_draws(program, keys(store.seed, draws, stream=0))

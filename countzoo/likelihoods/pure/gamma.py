@@ -1,9 +1,12 @@
 """The Gamma and zero-inflated Gamma log densities and samplers."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from countzoo.likelihoods.pure.keys import sibling
@@ -27,32 +30,53 @@ def zig_log_density(amount: ArrayLike, log_mean: ArrayLike, shape: ArrayLike, ze
     return zero_log_density(1.0, zero, zero_logit) + jnp.where(zero, 0.0, density)
 
 
-def log_gamma_draw(key: Array, shape: Array) -> Array:
-    """Logarithms of Gamma draws with mean 1; NaN for an invalid shape.
+def gamma_draw(key: Array, shape: Array, noise: Any = None) -> Array:
+    """Gamma(shape, 1) draws: 0 where the shape is 0, and NaN where it is invalid.
 
-    Marsaglia and Tsang's "A simple method for generating gamma variables", on all elements at once:
-    `jax.random.gamma` loops over them one by one, which is many times slower on a CPU.
+    `noise` is the type of the underlying random numbers, by default that of the result.
     """
+    draws, share = _marsaglia_tsang(key, shape, noise or shape.dtype, jax.random.fold_in)
+    return lax.cond(
+        jnp.any(shape < 1), lambda: jnp.where(shape < 1, draws * share ** (1 / shape), draws), lambda: draws
+    )
+
+
+def log_gamma_draw(key: Array, shape: Array) -> Array:
+    """Logarithms of Gamma draws with mean 1, which hold where a small shape's draws would underflow."""
     valid = (shape > 0) & jnp.isfinite(shape)
-    # Draw with the shape raised by 1, where the method is valid, and scale back by a power of a uniform.
-    level = shape + 2 / 3
+    draws, share = _marsaglia_tsang(
+        key, jnp.where(valid, shape, jnp.nan), shape.dtype, lambda key, n: sibling(key, n + 1)
+    )
+    return jnp.log(draws / shape) + jnp.where(shape < 1, jnp.log(share) / shape, 0.0)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, draws = state
-        first, second = jax.random.uniform(sibling(key, tries + 1), (2, *shape.shape), shape.dtype, 1e-30)
-        normal = ndtri(first)
-        root = 1 + normal * lax.rsqrt(9 * level)
-        log_cube = 3 * jnp.log(root)
-        # Given acceptance, the uniform's share of its bound is a fresh uniform.
-        log_share = jnp.log(second) - normal**2 / 2 - level * (1 - root**3 + log_cube)
-        accepted = jnp.isnan(draws) & (root > 0) & (log_share < 0)
-        return tries + 1, jnp.where(accepted, log_cube + log_share / shape, draws)
 
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return jnp.any(valid & jnp.isnan(state[1])) & (state[0] < 100)
+def _marsaglia_tsang(key: Array, shape: Array, noise: Any, next_key: Any) -> tuple[Array, Array]:
+    """Marsaglia and Tsang's "A simple method for generating gamma variables", on all elements at once.
 
-    draws = lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(shape, jnp.nan)))[1]
-    return jnp.where(valid, draws + jnp.log(level / shape), jnp.nan)
+    `jax.random.gamma` loops over them, which is many times slower on a CPU. The method draws a shape below 1 as that
+    shape + 1. So it also gives a fresh uniform, whose power 1 / shape scales such a draw back.
+    """
+    centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, draws, share = state
+        normal, uniform = normal_and_uniform(next_key(key, tries), shape, noise)
+        cube = (1 + normal * lax.rsqrt(9 * centre)) ** 3
+        # Given acceptance, the uniform's share of its bound is again uniform.
+        fresh = (1e-30 + uniform) * jnp.exp(-(normal**2) / 2 - centre * (1 - cube + jnp.log(cube)))
+        accepted = (draws < 0) & (cube > 0) & (fresh < 1)
+        return tries + 1, jnp.where(accepted, centre * cube, draws), jnp.where(accepted, fresh, share)
+
+    # A try succeeds with probability above 0.95, so the bound on tries is never met in practice.
+    start = jnp.int32(0), jnp.where(shape >= 0, -jnp.ones_like(centre), jnp.nan), jnp.ones_like(centre)
+    _, draws, share = lax.while_loop(lambda state: jnp.any(state[1] < 0) & (state[0] < 16), attempt, start)
+    return jnp.where(draws < 0, jnp.nan, draws), share
+
+
+def normal_and_uniform(key: Array, like: Array, noise: Any) -> tuple[Array, Array]:
+    first, second = jax.random.uniform(key, (2, *like.shape), noise)
+    normal = np.sqrt(2).astype(noise) * lax.erf_inv(2 * first - 1 + jnp.finfo(noise).eps)
+    return normal.astype(like.dtype), second.astype(like.dtype)
 
 
 def zig_draw(key: Array, log_mean: Array, shape: ArrayLike, zero_logit: ArrayLike) -> tuple[Array, Array]:

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from countzoo.likelihoods.pure.gamma import gamma_draw, normal_and_uniform
+
 _SERIES_BELOW = 0.1
-_GAMMA_TRIES = 16
 _POLE = np.pi**2 / 2
 _NODES = 64
 
@@ -52,46 +53,12 @@ def polya_gamma_draw(key: Array, shape: Array, tilt: Array, terms: int = 6, nois
 
     mean, variance = polya_gamma_moments(1.0, tilt)
     mean, variance = mean - jnp.sum(scales, axis=0), jnp.maximum(variance - jnp.sum(scales**2, axis=0), 0.0)
-    normal, uniform = _normal_and_uniform(rest_key, shape, noise)
+    normal, uniform = normal_and_uniform(rest_key, shape, noise)
     # Michael, Schucany and Haas's two roots, written so that neither cancels.
     half = normal**2 * (variance / mean) / (2 * shape * mean)
     root = 1 + half + jnp.sqrt(half * (2 + half))
     rest = shape * mean * jnp.where(uniform * (1 + root) <= root, 1 / root, root)
     return jnp.where(valid, head + rest, jnp.nan)
-
-
-def gamma_draw(key: Array, shape: Array, noise: Any = None) -> Array:
-    """Gamma(shape, 1) draws, 0 where the shape is 0, by Marsaglia and Tsang's method on whole arrays.
-
-    A try succeeds with probability above 0.95, so the bound on tries is never met in practice.
-    """
-    noise = noise or shape.dtype
-    small = shape < 1
-    centre = jnp.where(small, shape + 1, shape) - 1 / 3
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, draws = state
-        normal, uniform = _normal_and_uniform(jax.random.fold_in(key, tries), shape, noise)
-        cube = (1 + normal * lax.rsqrt(9 * centre)) ** 3
-        slack = normal**2 / 2 + centre * (1 - cube + jnp.log(cube))
-        chance = jnp.exp(slack)
-        # Given acceptance, uniform / chance is again uniform, and turns shape + 1 into shape.
-        boost = lax.cond(
-            jnp.any(small),
-            lambda: jnp.where(small, (uniform / chance) ** (1 / shape), 1.0),
-            lambda: jnp.ones_like(cube),
-        )
-        return tries + 1, jnp.where((draws < 0) & (cube > 0) & (uniform < chance), centre * cube * boost, draws)
-
-    start = jnp.int32(0), jnp.where(shape >= 0, -jnp.ones_like(centre), jnp.nan)
-    draws = lax.while_loop(lambda state: jnp.any(state[1] < 0) & (state[0] < _GAMMA_TRIES), attempt, start)[1]
-    return jnp.where(draws < 0, jnp.nan, draws)
-
-
-def _normal_and_uniform(key: Array, like: Array, noise: Any) -> tuple[Array, Array]:
-    first, second = jax.random.uniform(key, (2, *like.shape), noise)
-    normal = np.sqrt(2).astype(noise) * lax.erf_inv(2 * first - 1 + jnp.finfo(noise).eps)
-    return normal.astype(like.dtype), second.astype(like.dtype)
 
 
 def polya_gamma_log_density(value: ArrayLike, shape: ArrayLike, tilt: ArrayLike) -> Array:

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
-from countzoo.likelihoods.pure.keys import sibling
+from countzoo.likelihoods.pure.gamma import log_gamma_draw
 from countzoo.likelihoods.pure.poisson import poisson_draw
 
 # From this count on, Stirling's series to five terms is good to 1e-12.
@@ -87,30 +87,10 @@ def inflate(count: Array, log_density: Array, zero_logit: ArrayLike | None) -> A
 
 
 def mean_multiplier(key: Array, shape: tuple[int, ...], excess: ArrayLike) -> Array:
-    """Gamma draws of mean 1 and variance `excess`, which may be 0.
-
-    By Marsaglia and Tsang, "A simple method for generating gamma variables", for all entries at once:
-    `jax.random.gamma` loops over them on a CPU.
-    """
+    """Gamma draws of mean 1 and variance `excess`, which may be 0."""
     excess = jnp.broadcast_to(jnp.asarray(excess, dtype=float), shape)
     varies = excess > 1e-15
-    size = 1 / jnp.where(varies, excess, 1.0)
-    level = size + 2 / 3
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, draws = state
-        u, v, w = jax.random.uniform(sibling(key, tries), (3, *shape), excess.dtype)
-        normal = 2**0.5 * lax.erf_inv(2 * u - 1)
-        step = normal * lax.rsqrt(9 * level)
-        growth = step * (3 + step * (3 + step))
-        accepted = jnp.log(v) < normal**2 / 2 + level * (3 * jnp.log1p(step) - growth)
-        # The method needs a shape above 1, so it draws for k + 1; a power of a uniform brings that to k.
-        return tries + 1, jnp.where(jnp.isnan(draws) & accepted, level * (1 + growth) * excess * w**excess, draws)
-
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return jnp.any(jnp.isnan(state[1])) & (state[0] < 50)
-
-    draws = lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(excess, jnp.nan)))[1]
+    draws = jnp.exp(log_gamma_draw(key, 1 / jnp.where(varies, excess, 1.0)))
     return jnp.where(varies, draws, jnp.where(excess >= 0, 1.0, jnp.nan))
 
 

@@ -1,23 +1,19 @@
 """The bootstrap of an area model, with errors for totals, benchmarks and scenarios."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_share
+from countzoo.inference.latent.prediction import Wanted
 from countzoo.inference.resampling import sketch
-from countzoo.inference.resampling.bootstrap import Tally
-from countzoo.models.area.groups import By, group_rows
-from countzoo.models.area.predict import Rows
-from countzoo.models.area.resample import Sums
+from countzoo.inference.resampling.bootstrap import Sums, Tally
+from countzoo.models.area.problem import AreaProblem, AreaTarget
 from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.groups import By, group_rows
 from countzoo.results.summary import Summary
-
-if TYPE_CHECKING:
-    from countzoo.models.area.fit import AreaFit  # noqa: F401
-    from countzoo.models.area.model import Target
 
 _NO_EFFECT = (
     "The fit found no random effect, so the errors of predict() leave it out and may be far too small. Use the "
@@ -29,14 +25,14 @@ _POORLY_KNOWN = (
 )
 
 
-class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
+class AreaBootstrap(Bootstrap[AreaProblem], tag="area.bootstrap"):
     """Totals, benchmarks and scenarios each run the replicates again, with the same seed and predictor.
 
     They use one level, even after a double bootstrap.
     """
 
     def summary(self, level: float = 0.95) -> Summary:
-        summary, structure = super().summary(level), self.model._own.panel.structure
+        summary, structure = super().summary(level), self.problem.structure
         if structure.independent and structure.present:
             share = np.mean(self.params.iloc[:, -1] == 0)
             if self.fit.params.iloc[-1] == 0:
@@ -45,25 +41,13 @@ class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
                 summary.notes.insert(2, _POORLY_KNOWN.format(share))
         return summary
 
-    def totals(self, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The fit's `totals`, with errors that allow for the correlation between rows."""
-        check_share("level", level)
-        (target,) = self.fit.model._target(data)
-        frame, groups = self.fit.totals(by, data, self.kind), group_rows(target.table, by)[0]
-        weights = target.exposure
-        if "rate" in frame:
-            weights = weights / np.maximum(np.bincount(groups, weights), 1e-300)[groups]
-        return self._with_errors(
-            frame, self._summed(target, target.rows, Sums(weights, groups, len(frame), "totals")), level
-        )
-
     def benchmark(self, total: Any, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
         """The fit's `benchmark`, with errors that take the known totals to be exact."""
         check_share("level", level)
-        (target,) = self.fit.model._target(data)
+        (target,) = self.problem.targets(data)
         frame, groups = self.fit.benchmark(total, by, data, self.kind), group_rows(target.table, by)[0]
         sums = Sums(target.exposure, groups, int(groups.max()) + 1, "benchmarks")
-        return self._with_errors(frame, self._summed(target, target.rows, sums), level)
+        return self._with_errors(frame, self._summed(target, target.wanted, sums), level)
 
     def scenario(
         self, data: TableLike, by: By = None, *, level: float = 0.95, fdr: float | None = None
@@ -77,16 +61,18 @@ class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
         tail = (1 - check_share("level", level)) / 2
         if fdr is not None:
             check_share("fdr", fdr)
-        actual, changed = self.fit.model._target(None, data)
+        actual, changed = self.problem.targets(None, data)
         matches = matching_rows(actual, changed)
         groups, frame = group_rows(changed.table, by)
         if by is None:
             groups, frame = np.arange(len(matches)), changed.table.key_frame()
-        before = (self.fit._predicted(actual, self.kind)[0] * actual.exposure)[matches]
-        after = self.fit._predicted(changed, self.kind)[0] * changed.exposure
+        before = (self.fit.predicted(actual, self.kind)[0] * actual.exposure)[matches]
+        after = self.fit.predicted(changed, self.kind)[0] * changed.exposure
         # A row that stays as it was changes by exactly 0, not by rounding error.
         moved = ~np.isclose(before, after, rtol=1e-12, atol=0)
-        rows = Rows(*(np.concatenate([new, old[matches]]) for new, old in zip(changed.rows, actual.rows, strict=True)))
+        rows = Wanted(
+            *(np.concatenate([new, old[matches]]) for new, old in zip(changed.wanted, actual.wanted, strict=True))
+        )
         weights = np.r_[changed.exposure * moved, -actual.exposure[matches] * moved]
         tally = self._summed(changed, rows, Sums(weights, np.tile(groups, 2), len(frame), "changes"))
 
@@ -110,11 +96,11 @@ class AreaBootstrap(Bootstrap["AreaFit"], tag="area.bootstrap"):
         adjusted[tested] = false_discovery_control(frame["p_value"].to_numpy()[tested])
         return frame.assign(p_adjusted=adjusted, significant=adjusted <= fdr)
 
-    def _summed(self, target: "Target", rows: Rows, sums: Sums) -> Tally:
-        return self._rerun(self.fit._setup(target, self.kind, rows, sums).job())
+    def _summed(self, target: AreaTarget, rows: Wanted, sums: Sums) -> Tally:
+        return self._rerun(self.fit.replicates(target, self.kind, rows, sums))
 
 
-def matching_rows(actual: "Target", changed: "Target") -> np.ndarray:
+def matching_rows(actual: AreaTarget, changed: AreaTarget) -> np.ndarray:
     """For each of the scenario's rows, the fitted row of the same area and period."""
     width = len(changed.grid.areas)
     known, wanted = (target.rows.period * width + target.rows.area for target in (actual, changed))

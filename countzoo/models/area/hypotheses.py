@@ -1,6 +1,6 @@
 """Tests of an area fit. Every p-value is (1 + hits) / (1 + replicates), with ties as hits."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,7 @@ from countzoo.data.ids import locate_ids
 from countzoo.errors import InputError, check_choice, check_whole, listing
 from countzoo.inference.resampling.bootstrap import Options, run_bootstrap
 from countzoo.inference.running.runtime import float64
-from countzoo.models.area.estimation import Estimator
 from countzoo.results.bootstrap import warn_of_failures
-
-if TYPE_CHECKING:
-    from countzoo.models.area.fit import AreaFit
 
 _NULL_MODELS: dict[str, dict[str, str | None]] = {
     "sd_area": {"area_effect": None},
@@ -30,17 +26,17 @@ def check_testable(parameter: str, names: list[str]) -> None:
 
 
 @float64
-def bootstrap_test(fit: "AreaFit", parameter: str, n: int, seed: int | None, options: Options) -> pd.Series:
+def bootstrap_test(fit: Any, parameter: str, n: int, seed: int | None, options: Options) -> pd.Series:
     """Simulate from the fit without the parameter, refit with it, and count estimates as far from 0 as the real one."""
-    model = fit.model
+    problem = fit.problem
     check_testable(parameter, list(fit.params.index))
-    fit._require_finite()
-    null = type(fit)._estimate(model._replaced(**_NULL_MODELS[parameter]), Estimator(**fit.settings))
-    null._require_finite()
-    truth = model._parameters.to_inner(null.params.reindex(fit.params.index, fill_value=0.0))
-    tally, seed = run_bootstrap(fit._setup(model._own, None, None)._replace(truth=truth).job(), n, seed, options)
+    fit.require_finite()
+    null = fit.model.replaced(**_NULL_MODELS[parameter]).fit(**fit.settings)
+    null.require_finite()
+    truth = problem.parameters.to_inner(null.params.reindex(fit.params.index, fill_value=0.0))
+    tally, seed = run_bootstrap(fit.replicates(problem.own, None, None, truth=truth), n, seed, options)
     warn_of_failures(tally)
-    estimates = model._parameters.to_user(tally.params[tally.usable])[:, fit.params.index.get_loc(parameter)]
+    estimates = problem.parameters.to_user(tally.params[tally.usable])[:, fit.params.index.get_loc(parameter)]
     hits = np.sum(np.abs(estimates) >= abs(fit.params[parameter]))
     values = {
         "estimate": fit.params[parameter],
@@ -52,10 +48,10 @@ def bootstrap_test(fit: "AreaFit", parameter: str, n: int, seed: int | None, opt
     return pd.Series(values, name=f"{parameter} = 0", dtype=object)
 
 
-def moran_test(fit: "AreaFit", graph: Any, kind: str | None, n: int, seed: int) -> pd.Series:
-    model, n = fit.model, check_whole("n", n)
-    own, seen = model._own, model._observed
-    graph = model._graph if graph is None else read_graph(graph, own.table.keys[0])
+def moran_test(fit: Any, graph: Any, kind: str | None, n: int, seed: int) -> pd.Series:
+    problem, n = fit.problem, check_whole("n", n)
+    own, seen = problem.own, problem.observed
+    graph = problem.graph if graph is None else read_graph(graph, own.table.keys[0])
     if graph is None:
         raise InputError("Moran's test needs neighbours. Give them with graph=.")
     ids = own.grid.areas[own.rows.area[seen]]
@@ -70,7 +66,7 @@ def moran_test(fit: "AreaFit", graph: Any, kind: str | None, n: int, seed: int) 
     if not weights.nnz:
         raise InputError("No two areas with data are neighbours, so Moran's I is not defined. Use a denser graph.")
     mean = np.bincount(places, fit.predict(kind=kind)["mean"].to_numpy()[seen])
-    residuals = (np.bincount(places, model._counts[seen]) - mean) / np.sqrt(mean)
+    residuals = (np.bincount(places, problem.values[seen]) - mean) / np.sqrt(mean)
     centred = residuals - residuals.mean()
     scale = len(areas) / weights.sum() / (centred @ centred)
     observed, generator = centred @ (weights @ centred), np.random.default_rng(seed)

@@ -1,26 +1,32 @@
 """From a table's rows to places on the grid of periods × areas."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from countzoo.algebra.banded import Pattern
-from countzoo.data.graphs.graph import Graph, row_standardised
+from countzoo.data.graphs.graph import Graph
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.data.table import Table
 from countzoo.data.time.periods import Timeline
+from countzoo.effects.simultaneous import Simultaneous
 from countzoo.errors import InputError, listing, warn
 from countzoo.inference.running.workers import free_memory
-from countzoo.likelihoods.pure.autoregression import Neighbours
-from countzoo.models.area.panel import Grids, Space, Structure
-from countzoo.models.area.predict import Rows
+from countzoo.models.area.panel import SAR_SCALARS, Grids, Structure
 
 MAX_CELLS = 20_000_000
 MAX_BAND_WORK = 2e11
 _MAX_PAIRS_OF_LINKS = 1e10
+
+
+class GridRows(NamedTuple):
+    """Rows' inner covariates[row, coefficient], and their places on the grid."""
+
+    covariates: Any
+    period: Any
+    area: Any
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Grid:
     labels: np.ndarray
     timeline: Timeline | None
     weights: sparse.csr_array | None = None
-    space: Space | None = None
+    space: Simultaneous | None = None
 
     @classmethod
     def of(cls, table: Table, structure: Structure, graph: Graph | None) -> "Grid":
@@ -82,7 +88,7 @@ class Grid:
         )
         return grid if len(labels) == len(self.labels) else replace(grid, labels=labels, periods=np.arange(len(labels)))
 
-    def place(self, table: Table, covariates: np.ndarray) -> Rows:
+    def place(self, table: Table, covariates: np.ndarray) -> GridRows:
         area, *time = table.keys
         period: Any = np.zeros(len(table), int)
         if self.timeline is not None:
@@ -90,9 +96,9 @@ class Grid:
         elif time:
             # Without a time effect a new period stays -1, and its place is never looked up.
             period = locate_ids(table.column(time[0]), self.labels)
-        return Rows(covariates, period, locate_ids(id_text(table.column(area)), self.areas))
+        return GridRows(covariates, period, locate_ids(id_text(table.column(area)), self.areas))
 
-    def panel(self, rows: Rows, counts: np.ndarray, exposure: np.ndarray) -> tuple[Grids, np.ndarray]:
+    def panel(self, rows: GridRows, counts: np.ndarray, exposure: np.ndarray) -> tuple[Grids, np.ndarray]:
         """The kernels' arrays, and the counts on the grid. A blank count gets exposure 0."""
         shape, seen = (len(self.periods), len(self.areas)), ~np.isnan(counts) & (exposure > 0)
         cells, needed = shape[0] * shape[1], 8 * shape[0] * shape[1] * (60 + 8 * rows.covariates.shape[1])
@@ -108,20 +114,20 @@ class Grid:
         return Grids(self.structure, arrays[2:], arrays[1], gaps, self.space), arrays[0]
 
 
-def _space(weights: sparse.csr_array) -> Space:
+def _space(weights: sparse.csr_array) -> Simultaneous:
     size = weights.shape[0]
     remedy = "Use a sparser graph (common borders, or few nearest neighbours), or fit regions apart."
     if np.sum(np.diff(weights.indptr).astype(float) ** 2) > _MAX_PAIRS_OF_LINKS:
         raise InputError(f"A graph of {size:,} areas with {weights.nnz:,} links is too dense. {remedy}")
-    shares = row_standardised(weights)
-    terms = [sparse.eye_array(size, format="csr"), -(shares + shares.T), shares.T @ shares]
-    pattern = Pattern.of(sparse.csr_array(terms[0] - terms[1] + terms[2]))
-    needed = 120 * pattern.blocks * pattern.width**2
-    if size * pattern.width**2 > MAX_BAND_WORK or needed > free_memory():
-        raise InputError(
-            f"This graph of {size:,} areas has a band of width {pattern.width:,} and would need about "
-            f"{needed / 1e9:.0f} GB. The limit is areas × width² = {MAX_BAND_WORK:.0e}, within the "
-            f"{free_memory() / 1e9:.0f} GB that are free. {remedy}"
-        )
-    values = np.array([sparse.csr_array(term)[pattern.rows, pattern.columns] for term in terms])
-    return Space(Neighbours.of(weights), pattern, values)
+
+    def require_room(solver: Any) -> None:
+        pattern = solver.band
+        needed = 120 * pattern.blocks * pattern.width**2
+        if size * pattern.width**2 > MAX_BAND_WORK or needed > free_memory():
+            raise InputError(
+                f"This graph of {size:,} areas has a band of width {pattern.width:,} and would need about "
+                f"{needed / 1e9:.0f} GB. The limit is areas × width² = {MAX_BAND_WORK:.0e}, within the "
+                f"{free_memory() / 1e9:.0f} GB that are free. {remedy}"
+            )
+
+    return Simultaneous.of("area_effect", SAR_SCALARS, weights, require_room)

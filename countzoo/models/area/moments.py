@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from countzoo.algebra import banded
+from countzoo.inference.latent.prediction import Predictor
 from countzoo.inference.optimisers.equations import solve_equations
 from countzoo.inference.optimisers.newton import Solution
 from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED
-from countzoo.models.area.field import prior_variances
-from countzoo.models.area.likelihood import cold_start
-from countzoo.models.area.panel import LARGEST_RHO, Components, Grids, Structure
-from countzoo.models.area.predict import best_effects
+from countzoo.likelihoods.families.base import Observed
+from countzoo.models.area.panel import Components, Grids, Structure
+from countzoo.parameters import LARGEST_RHO
 
 
 def observed_moments(panel: Grids, counts: Array) -> Array:
@@ -52,13 +51,13 @@ def expected_moments(theta: Array, panel: Grids, spread: Array) -> Array:
 def fit_moments(panel: Grids, counts: Array, start: Array, rho: str) -> Solution:
     """`rho` picks the thesis's option for `rho_space`: "moran", or "equations"."""
     if panel.space is None:
-        return _solve(panel, counts, start, prior_variances(panel, jnp.zeros(())))
+        return _solve(panel, counts, start, panel.prior_variances(jnp.zeros(())))
     beta, components = panel.structure.split(start)
     plain = panel._replace(structure=Structure("iid", panel.structure.time), space=None)
     start = plain.structure.join(beta, components)
     if rho == "moran":
         value, earlier = _moran_estimate(panel, plain, counts, start)
-        found = _solve(plain, counts, start, prior_variances(panel, value))
+        found = _solve(plain, counts, start, panel.prior_variances(value))
         found = found._replace(status=jnp.where(earlier > BOUNDARY, earlier, found.status))
         return _with_rho(found, len(beta) + 1, value, jnp.array(False))
     return _profile_rho(panel, plain, counts, start)
@@ -90,7 +89,7 @@ def _solve(panel: Grids, counts: Array, start: Array, spread: Array) -> Solution
         first = (expected - observed)[:size] / jnp.sum(counts)
         return jnp.concatenate([first, jnp.log(expected[size:] / jnp.maximum(observed[size:], 1e-3))])
 
-    found = solve_equations(residuals, rescaled(start, -1), *structure.bounds(len(start)))
+    found = solve_equations(residuals, rescaled(start, -1), *panel.latent.bounds())
     return found._replace(x=rescaled(found.x, 1))
 
 
@@ -103,15 +102,15 @@ def _moran_estimate(panel: Grids, plain: Grids, counts: Array, start: Array) -> 
         values = (counts[0] - mean) * jnp.where(mean > 0, lax.rsqrt(mean), 0.0)
     else:
         found = _solve(plain, counts, start, ones)
-        values = best_effects(found.x, plain, counts, cold_start(found.x, plain, counts)).area
+        values = (
+            Predictor().effects(plain.latent, plain.latent.split(found.x), Observed(counts, plain.exposure)).effects[0]
+        )
     return jnp.clip(moran_index(panel, values), -LARGEST_RHO, LARGEST_RHO), found.status
 
 
 def unit_covariance(panel: Grids, rho: Array) -> Array:
     assert panel.space is not None
-    pattern = panel.space.pattern
-    factor = banded.factorise(pattern, panel.space.precision(rho))
-    return jax.vmap(lambda column: banded.solve(pattern, factor, column))(jnp.eye(len(pattern.rank)))
+    return jax.vmap(panel.space.factorised([1.0, rho]).solve)(jnp.eye(panel.space.size))
 
 
 def _profile_rho(panel: Grids, plain: Grids, counts: Array, start: Array) -> Solution:

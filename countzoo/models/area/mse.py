@@ -1,6 +1,6 @@
 """The estimator's covariance and bias, put together with the rows' terms into the analytic MSE."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,9 +12,6 @@ from countzoo.models.area.panel import Grids
 from countzoo.models.area.sandwich import first_order_bias, sandwich
 from countzoo.results.bootstrap import warn_of_failures
 
-if TYPE_CHECKING:
-    from countzoo.models.area.fit import AreaFit
-
 _REFITS = 1000
 
 
@@ -23,14 +20,14 @@ def require_analytic(panel: Grids) -> None:
         raise InputError("The analytic MSE needs one count per independent effect. Use fit.bootstrap() for this model.")
 
 
-def analytic_mse(fit: "AreaFit", corrected: bool, seed: int) -> np.ndarray:
+def analytic_mse(fit: Any, corrected: bool, seed: int) -> np.ndarray:
     """The MSE of each fitted row's rate. At a variance of 0 it still counts that variance's uncertainty."""
-    own, theta = fit.model._own, fit._inner
+    own, theta = fit.problem.own, fit.inner
     structure = own.panel.structure
     require_analytic(own.panel)
     beta, components = structure.split(theta)
     variance = np.float64(components.area_variance + components.time_variance)
-    terms = jax.device_get(row_terms(own.rows.covariates @ beta, own.exposure * fit.model._observed, variance))
+    terms = jax.device_get(row_terms(own.rows.covariates @ beta, own.exposure * fit.problem.observed, variance))
     jacobians = np.zeros((len(own.exposure), 2, len(theta)))
     jacobians[:, 0, : len(beta)], jacobians[:, 1, len(beta) :] = own.rows.covariates, 1.0
 
@@ -42,7 +39,7 @@ def analytic_mse(fit: "AreaFit", corrected: bool, seed: int) -> np.ndarray:
         )
     covariance = np.linalg.pinv(np.einsum("rai,rab,rbj->ij", jacobians, terms.information, jacobians, optimize=True))
     if corrected or fit.method == "pql":
-        tally = run_bootstrap(fit._setup(own, None, None).job(), _REFITS, seed, Options())[0]
+        tally = run_bootstrap(fit.replicates(own, None, None), _REFITS, seed, Options())[0]
         warn_of_failures(tally)
         errors = tally.params[tally.usable] - theta
         bias = errors.mean(axis=0) if corrected else None

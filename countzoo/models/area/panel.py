@@ -1,18 +1,18 @@
-"""The arrays that every area kernel takes: a grid of periods × areas, with exposure 0 where there are no data."""
+"""The area models' effects on a grid of periods × areas, with exposure 0 where there are no data."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from countzoo.algebra.banded import Pattern
-from countzoo.likelihoods.pure.autoregression import Neighbours
+from countzoo.effects.independent import Independent
+from countzoo.effects.simultaneous import Simultaneous
+from countzoo.effects.temporal import Autoregression
+from countzoo.inference.latent.structure import Latent, Levels, Term
+from countzoo.likelihoods.families.poisson import Poisson
 from countzoo.parameters import Scalar
-
-LARGEST_RHO = 0.999
 
 
 class Components(NamedTuple):
@@ -25,11 +25,12 @@ class Components(NamedTuple):
 
 
 _SCALARS = (
-    Scalar("sd_area", "variance", 0.0),
-    Scalar("rho_space", "identity", -LARGEST_RHO, LARGEST_RHO),
-    Scalar("sd_time", "variance", 0.0),
-    Scalar("rho_time", "identity", -LARGEST_RHO, LARGEST_RHO),
+    Scalar.deviation("sd_area"),
+    Scalar.correlation("rho_space"),
+    Scalar.deviation("sd_time"),
+    Scalar.correlation("rho_time"),
 )
+SAR_SCALARS = _SCALARS[:2]
 
 
 @jax.tree_util.register_static
@@ -63,43 +64,41 @@ class Structure:
     def join(self, beta: Any, components: Components, module: Any = jnp) -> Any:
         return module.concatenate([beta, module.asarray([components[place] for place in self.present], dtype=float)])
 
-    def bounds(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        free = [np.inf] * (size - len(self.present))
-        return np.r_[np.negative(free), [s.lower for s in self.scalars]], np.r_[free, [s.upper for s in self.scalars]]
-
-
-class Space(NamedTuple):
-    """The SAR precision (I − ρW)'(I − ρW) at the entries of `pattern`: `terms` go with 1, ρ and ρ²."""
-
-    neighbours: Neighbours
-    pattern: Pattern
-    terms: np.ndarray
-
-    def precision(self, rho: Array) -> Array:
-        return self.terms[0] + rho * self.terms[1] + rho**2 * self.terms[2]
-
 
 class Grids(NamedTuple):
-    """`covariates` is [coefficient, period, area]; `gaps` are the whole steps between consecutive periods."""
+    """The thesis's view of a model. `covariates` is [coefficient, period, area], and `gaps` are between periods."""
 
     structure: Structure
     covariates: Any
     exposure: Any
     gaps: Any
-    space: Space | None
+    space: Simultaneous | None
 
-    def linear(self, beta: Array) -> Array:
-        return jnp.tensordot(beta, self.covariates, 1)
+    @classmethod
+    def of(cls, structure: Structure, latent: Latent, exposure: Any) -> "Grids":
+        effects: Any = [term.effect for term in latent.terms]
+        gaps, space = (
+            effects[-1].gaps if structure.time == "ar1" else None,
+            effects[0] if structure.area == "sar" else None,
+        )
+        return cls(structure, latent.covariates, exposure, gaps, space)
+
+    @property
+    def latent(self) -> Latent:
+        """The engine's view."""
+        shape, terms = self.exposure.shape, []
+        if self.structure.area is not None:
+            terms.append(Term(self.space or Independent("area_effect", _SCALARS[:1], shape[1:]), 0))
+        if self.structure.time == "ar1":
+            terms.append(Term(Autoregression("time_effect", _SCALARS[2:], shape, self.gaps), 1))
+        elif self.structure.time == "iid":
+            terms.append(Term(Independent("time_effect", _SCALARS[2:3], shape), 1))
+        return Latent.of(Poisson(), self.covariates, Levels(shape if self.structure.time else shape[1:]), terms)
 
     def mean(self, beta: Array) -> Array:
         """Expected counts without the effects."""
-        return self.exposure * jnp.exp(self.linear(beta))
+        return self.exposure * jnp.exp(jnp.tensordot(beta, self.covariates, 1))
 
-    def pooled(self, values: Array) -> Array:
-        """Cells summed over periods where they share all their effects."""
-        return jnp.sum(values, axis=0, keepdims=True) if self.structure.time is None else values
-
-
-def rough_effect(counts: Any, mean: Any, variance: Any, module: Any = jnp) -> Any:
-    """The effect that a Gamma prior of this variance would give: a start that suits any size of count."""
-    return module.log((1 + variance * counts) / (1 + variance * mean))
+    def prior_variances(self, rho: Any) -> Array:
+        """Of each area's effect, with unit innovations."""
+        return jnp.ones(self.exposure.shape[1]) if self.space is None else self.space.variances([1.0, rho])

@@ -1,41 +1,55 @@
 """The posterior of an area model."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countzoo.data.table import TableLike
+from countzoo.errors import check_choice
 from countzoo.models.area.layout import Grid
-from countzoo.results.posterior import Posterior, summarise_draws
-
-if TYPE_CHECKING:
-    from countzoo.models.area.model import AreaPoisson  # noqa: F401
-
-_ROWS_AT_ONCE = 2000
+from countzoo.models.area.problem import AreaProblem, AreaTarget
+from countzoo.results.laws import CountLaw, Law
+from countzoo.results.posterior import RowPosterior
+from countzoo.results.responses import row_blocks
 
 
-class AreaPosterior(Posterior["AreaPoisson"], tag="area.posterior"):
-    """Beside the parameters, `idata` holds `area_effect` and `time_effect`, on the scale of the log rate."""
+class AreaPosterior(RowPosterior[AreaProblem], tag="area.posterior"):
+    """Beside the parameters, `idata` holds `area_effect` and `time_effect`, on the scale of the log rate.
 
-    def predict(self, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Posterior means, deviations and intervals. Effects of new areas and periods are drawn from the model."""
-        model = self.model
-        (target,) = model._target(data)
-        beta = model._parameters.unchecked_inner(self.params.to_numpy())[:, : len(model._design.names)]
-        generator = np.random.default_rng(self.seed)
-        by_area, by_time = self._area_effects(target.grid, generator), self._time_effects(target.grid, generator)
-        keys, frames = target.table.key_frame(), []
-        for first in range(0, len(keys), _ROWS_AT_ONCE):
-            part = slice(first, first + _ROWS_AT_ONCE)
-            log_rate = beta @ target.rows.covariates[part].T
-            if by_area is not None:
-                log_rate += by_area[:, target.rows.area[part]]
-            if by_time is not None:
-                log_rate += by_time[:, target.rows.area[part], target.rows.period[part]]
-            exposure = None if model._exposure_name is None else target.exposure[part]
-            frames.append(summarise_draws(keys.iloc[part], np.exp(log_rate), level, exposure))
-        return pd.concat(frames)
+    Effects of new areas and periods are drawn from the model.
+    """
+
+    def effects(self, data: TableLike = None) -> pd.DataFrame:
+        """Each row's posterior mean `area_effect` and `time_effect`, as far as the model has them."""
+        (target,) = self.problem.targets(data)
+        return target.table.key_frame().assign(
+            **{name: draws.mean(axis=0)[at] for name, draws, at in self._effects(target)}
+        )
+
+    def _effects(self, target: AreaTarget) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """Each effect's name, its draws[draw, level], and each row's level."""
+        generator, grid, rows = np.random.default_rng(self.seed), target.grid, target.rows
+        drawn = [
+            ("area_effect", self._area_effects(grid, generator), rows.area),
+            ("time_effect", self._time_effects(grid, generator), rows.area * len(grid.periods) + rows.period),
+        ]
+        return [(name, draws.reshape(len(draws), -1), at) for name, draws, at in drawn if draws is not None]
+
+    def _laws(self, data: TableLike, kind: str | None = None) -> Iterator[Law]:
+        check_choice("kind", kind, (None, "ebp", "synthetic"))
+        (target,) = self.problem.targets(data)
+        beta, effects = (
+            self._inner_draws()[:, : len(self.problem.design.names)],
+            [] if kind == "synthetic" else self._effects(target),
+        )
+        for rows in row_blocks(len(target.table)):
+            log_rate = beta @ target.rows.covariates[rows].T + sum(draws[:, at[rows]] for _, draws, at in effects)
+            yield CountLaw(np.exp(log_rate), target.exposure[rows])
+
+    def _above(self, law: Law, threshold: float) -> np.ndarray:
+        return law.rate > threshold
 
     def _area_effects(self, grid: Grid, generator: np.random.Generator) -> np.ndarray | None:
         if grid.structure.area is None:
@@ -48,7 +62,7 @@ class AreaPosterior(Posterior["AreaPoisson"], tag="area.posterior"):
         """Draws[draw, area, period], each new period given the nearest known ones on both sides."""
         if grid.structure.time is None:
             return None
-        known, own = self._draws("time_effect"), self.model._own.grid
+        known, own = self._draws("time_effect"), self.problem.own.grid
         if grid is own:
             return known
         rho = self._draws("rho_time")[:, None] if grid.structure.time == "ar1" else np.zeros((len(known), 1))
@@ -69,11 +83,11 @@ class AreaPosterior(Posterior["AreaPoisson"], tag="area.posterior"):
         return effects
 
     def _labels(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
-        own = self.model._own
+        own = self.problem.own
         grid = own.grid
         periods = grid.labels.astype(str) if grid.timeline is None else grid.timeline.labels(grid.periods)
         rows = grid.areas[own.rows.area].astype(str)
         if len(own.table.keys) > 1:
             rows = np.char.add(np.char.add(rows, ", "), np.asarray(periods.astype(str), str)[own.rows.period])
         dims = {"area_effect": ["area"], "time_effect": ["area", "period"], "response": ["row"]}
-        return dims, {"area": grid.areas.astype(str), "period": periods, "row": rows[self.model._observed]}
+        return dims, {"area": grid.areas.astype(str), "period": periods, "row": rows[self.problem.observed]}

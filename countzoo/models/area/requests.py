@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError
 from countzoo.models.area.bootstrap import matching_rows
-from countzoo.models.area.groups import By, group_rows
 from countzoo.models.area.hypotheses import check_testable
-from countzoo.models.area.model import AreaPoisson
 from countzoo.models.area.mse import require_analytic
-from countzoo.models.area.predict import checked_predictor
+from countzoo.models.area.predict import predictor_for
+from countzoo.models.area.problem import AreaProblem
+from countzoo.results.groups import By, group_rows
 
 
 def check_requests(
-    model: AreaPoisson,
+    problem: AreaProblem,
     *,
     kind: str,
     double: bool,
@@ -23,15 +23,15 @@ def check_requests(
     totals: By,
     scenario: TableLike,
 ) -> None:
-    own = model._own
-    checked_predictor(own.panel.structure, kind)
+    own = problem.own
+    predictor_for(own.panel.structure, kind)
     if double and not own.panel.structure.present:
         raise InputError("Only area models with a random effect have a double bootstrap. Leave double out.")
-    model._target(new_rows)
+    problem.targets(new_rows)
     if analytic_mse:
         require_analytic(own.panel)
     for parameter in tests:
-        check_testable(parameter, model._parameters.names)
+        check_testable(parameter, problem.parameters.names)
     group_rows(own.table, totals)
     if scenario is not None:
-        matching_rows(*model._target(None, scenario))
+        matching_rows(*problem.targets(None, scenario))

@@ -4,12 +4,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from countzoo.inference.latent.simulation import simulate
 from countzoo.inference.running.batches import map_batches
 from countzoo.inference.running.runtime import keys
-from countzoo.models.area.field import prior_variances
 from countzoo.models.area.moments import expected_moments, observed_moments
 from countzoo.models.area.panel import Grids
-from countzoo.models.area.simulate import simulate
 
 _DRAWS = 1000
 
@@ -35,7 +34,7 @@ def first_order_bias(panel: Grids, theta: np.ndarray, covariance: np.ndarray) ->
 
 
 def _expected(theta: Array, panel: Grids) -> Array:
-    return expected_moments(theta, panel, prior_variances(panel, panel.structure.split(theta)[1].rho_space))
+    return expected_moments(theta, panel, panel.prior_variances(panel.structure.split(theta)[1].rho_space))
 
 
 _slopes = jax.jit(jax.jacfwd(_expected))
@@ -69,4 +68,4 @@ def _moment_covariance(panel: Grids, theta: np.ndarray) -> np.ndarray:
 
 def _simulated_moments(key: Array, shared: tuple[Array, Grids]) -> Array:
     theta, panel = shared
-    return observed_moments(panel, simulate(key, theta, panel)[0])
+    return observed_moments(panel, simulate(key, theta, panel.latent, panel.exposure)[0].value)

@@ -1,6 +1,6 @@
 """The estimators that a small area model is compared with: the direct one, and Fay and Herriot's."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,7 @@ import pandas as pd
 from countzoo.data.names import check_names, check_optional_names
 from countzoo.data.table import Table, TableLike
 from countzoo.errors import InputError
-from countzoo.models.area.groups import group_rows
-
-if TYPE_CHECKING:
-    from countzoo.models.area.fit import AreaFit
+from countzoo.results.groups import group_rows
 
 
 def direct_estimates(survey: TableLike, *, value: str, area: str, weight: str, time: str | None = None) -> pd.DataFrame:
@@ -62,12 +59,11 @@ def fay_herriot(direct: np.ndarray, variance: np.ndarray, design: np.ndarray) ->
     return estimate, between * (1 - trust) + (1 - trust) ** 2 * leverage + 2 * drift
 
 
-def comparison(fit: "AreaFit", direct: TableLike) -> pd.DataFrame:
-    model = fit.model
-    own = model._own
+def comparison(fit: Any, direct: TableLike) -> pd.DataFrame:
+    own = fit.problem.own
     size = np.where(own.exposure > 0, own.exposure, np.nan)
     if direct is None:
-        estimate = model._counts / size
+        estimate = fit.problem.values / size
         variance = estimate / size
     else:
         estimate, variance = _joined(fit, Table(direct, own.table.keys))
@@ -79,14 +75,14 @@ def comparison(fit: "AreaFit", direct: TableLike) -> pd.DataFrame:
     smoothed = np.nansum(variance * size**2) / np.sum(size[~np.isnan(variance + size)]) / size
     assumed = smoothed if direct is None else np.where(variance > 0, variance, smoothed)
     eblup, mse = fay_herriot(np.where(np.isnan(assumed), np.nan, estimate), assumed, own.rows.covariates)
-    rates = fit._predicted(own, "ebp")[0]
+    rates = fit.predicted(own, "ebp")[0]
     return own.table.key_frame().assign(
         rate=rates, direct=estimate, direct_mse=variance, fay_herriot=eblup, fay_herriot_mse=mse
     )
 
 
-def _joined(fit: "AreaFit", table: Table) -> tuple[np.ndarray, np.ndarray]:
-    own = fit.model._own
+def _joined(fit: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    own = fit.problem.own
     table.require(["direct", "direct_mse"])
     rows, width = own.grid.extended(table).place(table, np.empty(0)), len(own.grid.areas) + len(table)
     cells = rows.period * width + rows.area

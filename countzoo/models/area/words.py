@@ -1,15 +1,11 @@
 """The model in words, for summaries and reports."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from countzoo.errors import listing
 from countzoo.models.area.panel import Structure
+from countzoo.models.area.problem import AreaProblem
 from countzoo.results.summary import tallied
-
-if TYPE_CHECKING:
-    from countzoo.models.area.model import AreaPoisson
 
 # For each kind of effect: its name, and a sentence.
 AREA_EFFECTS = {
@@ -37,32 +33,32 @@ def title(structure: Structure, formula: str) -> str:
     return f"Area-level Poisson model with {effects}: {formula}"
 
 
-def description(model: "AreaPoisson") -> str:
-    formula, exposure = model._formula, model._exposure_name
+def description(problem: AreaProblem) -> str:
+    formula, exposure = problem.formula, problem.exposure_name
     sentences = [
         f"Each count of {formula.response} is Poisson" + (f", with mean {exposure} times a rate." if exposure else "."),
         f"The log of the {'rate' if exposure else 'mean'} is linear in {', '.join(formula.columns) or 'a constant'}.",
-        *(sentence for _, sentence in _effects(model._own.panel.structure)),
+        *(sentence for _, sentence in _effects(problem.own.panel.structure)),
     ]
     return " ".join(sentences)
 
 
-def islands(model: "AreaPoisson") -> list[str]:
-    graph = model._graph
-    if graph is None or model._own.panel.space is None or not len(graph.islands):
+def islands(problem: AreaProblem) -> list[str]:
+    graph = problem.graph
+    if graph is None or problem.own.panel.space is None or not len(graph.islands):
         return []
     return [f"Areas without neighbours get an independent effect with deviation sd_area: {listing(graph.islands)}."]
 
 
-def notes(model: "AreaPoisson") -> list[str]:
-    own, blank = model._own, int(np.isnan(model._counts).sum())
+def notes(problem: AreaProblem) -> list[str]:
+    own, blank = problem.own, int(np.isnan(problem.values).sum())
     seen = own.panel.exposure > 0
-    note = f"Data: {model.n_observed} counts in {seen.any(axis=0).sum()} areas"
+    note = f"Data: {problem.observed.sum()} counts in {seen.any(axis=0).sum()} areas"
     note += f" and {seen.any(axis=1).sum()} periods." if len(own.table.keys) > 1 else "."
     extras = {
         "Rows with a blank count, predicted only": blank,
-        "Rows with no exposure": len(own.table) - model.n_observed - blank,
-        "Rows dropped for a blank": len(model._arguments["data"]) - len(own.table),
+        "Rows with no exposure": len(own.table) - problem.observed.sum() - blank,
+        "Rows dropped for a blank": len(problem.arguments["data"]) - len(own.table),
         "Areas in the graph without rows": len(own.grid.areas) - len(np.unique(own.rows.area)),
     }
-    return [note + tallied(extras), *islands(model)]
+    return [note + tallied(extras), *islands(problem)]

@@ -16,7 +16,7 @@ _FITS_PER_CPU_TASK = 8
 
 
 def solve_all(
-    problems: Sequence[Maximisation],
+    maximisations: Sequence[Maximisation],
     footprint: int,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
@@ -27,15 +27,15 @@ def solve_all(
     A vectorised batch waits for the series that needs most starts, so a CPU runs a batch's fits one after another.
     """
     vectorised = jax.default_backend() != "cpu"
-    size = choose_batch_size(footprint) if vectorised else int(np.clip(len(problems) // 8, 1, _FITS_PER_CPU_TASK))
+    size = choose_batch_size(footprint) if vectorised else int(np.clip(len(maximisations) // 8, 1, _FITS_PER_CPU_TASK))
 
     def shape(place: int) -> tuple[int, ...]:
-        return *problems[place].structure.placement.shape, len(problems[place].series.counts)
+        return *maximisations[place].structure.placement.shape, len(maximisations[place].series.counts)
 
-    groups = [list(places) for _, places in groupby(sorted(range(len(problems)), key=shape), shape)]
+    groups = [list(places) for _, places in groupby(sorted(range(len(maximisations)), key=shape), shape)]
     batches = [group[first : first + size] for group in groups for first in range(0, len(group), size)]
-    store = Checkpoint(checkpoint, (list(problems), size), 0)
-    tasks = [[problems[place] for place in batch] for batch in batches]
+    store = Checkpoint(checkpoint, (list(maximisations), size), 0)
+    tasks = [[maximisations[place] for place in batch] for batch in batches]
     with progress_bar(len(tasks), "fitting", progress) as bar:
         results = resumable_map(_solve_batch, tasks, vectorised, store, executor=executor, done=bar.update)
     found = {
@@ -43,13 +43,13 @@ def solve_all(
         for batch, result in zip(batches, results, strict=True)
         for row, place in enumerate(batch)
     }
-    return [found[place] for place in range(len(problems))]
+    return [found[place] for place in range(len(maximisations))]
 
 
-def _solve_batch(problems: list[Maximisation], vectorised: bool) -> dict[str, np.ndarray]:
+def _solve_batch(maximisations: list[Maximisation], vectorised: bool) -> dict[str, np.ndarray]:
     if vectorised:
-        return run_batch(solve_one, 1, _stacked(problems), None)._asdict()
-    return _stacked([jax.device_get(solve(problem)) for problem in problems])._asdict()
+        return run_batch(solve_one, 1, _stacked(maximisations), None)._asdict()
+    return _stacked([jax.device_get(solve(maximisation)) for maximisation in maximisations])._asdict()
 
 
 def _stacked(trees: list[Any]) -> Any:

@@ -5,7 +5,6 @@ import pandas as pd
 from scipy import special
 
 from countzoo.errors import InputError, check_whole
-from countzoo.models.arma.predict import Conditional
 
 
 def autocorrelations(values: np.ndarray, lags: int | None, fitted: int) -> pd.DataFrame:
@@ -31,36 +30,12 @@ def autocorrelations(values: np.ndarray, lags: int | None, fitted: int) -> pd.Da
     return pd.DataFrame(columns, pd.Index(steps, name="lag"))
 
 
-def probability_steps(counts: np.ndarray, law: Conditional) -> tuple[np.ndarray, np.ndarray]:
-    """P(Y < count) and P(Y <= count)."""
-
-    def at_most(count: np.ndarray) -> np.ndarray:
-        spread = law.excess * law.count_mean
-        if law.excess > 0:
-            inner = special.betaincc(count.clip(0) + 1, 1 / law.excess, spread / (1 + spread))
-        else:
-            inner = special.gammaincc(count.clip(0) + 1, law.count_mean)
-        return np.where(count < 0, 0.0, law.extra + (1 - law.extra) * inner)
-
-    return at_most(counts - 1), at_most(counts)
-
-
 def pit_histogram(below: np.ndarray, upto: np.ndarray, bins: int) -> pd.DataFrame:
     """The non-randomised PIT of Czado, Gneiting and Held, "Predictive model assessment for count data"."""
     edges = np.linspace(0, 1, check_whole("bins", bins, least=2) + 1)
     width = np.maximum(upto - below, 1e-300)
     inside = [np.mean(np.clip(edge - below, 0, width) / width) for edge in edges[1:-1]]
     return pd.DataFrame({"lower": edges[:-1], "upper": edges[1:], "density": bins * np.diff([0, *inside, 1])})
-
-
-def unit_deviances(counts: np.ndarray, law: Conditional) -> np.ndarray:
-    """The saturated model has the same dispersion, is certain of each 0, and has the other counts as means."""
-    mean, excess = law.count_mean, law.excess
-    with np.errstate(all="ignore"):
-        gap = counts - mean
-        pull = (counts + 1 / excess) * np.log1p(excess * gap / (1 + excess * mean)) if excess else gap
-        kept = pull - special.xlogy(counts, counts / mean) + special.log_expit(-law.logit)
-        return np.maximum(-2 * np.where(counts == 0, np.logaddexp(special.log_expit(law.logit), kept), kept), 0)
 
 
 def zero_detection(counts: np.ndarray, mean: np.ndarray, thresholds: np.ndarray) -> pd.DataFrame:

@@ -10,8 +10,8 @@ from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_share, check_whole, listing, warn
 from countzoo.inference.running.runtime import float64, resolve_seed
 from countzoo.inference.running.workers import require_device_memory
-from countzoo.models.arma.layout import Layout, SeriesRows
 from countzoo.models.arma.paths import Paths, padded_steps, simulate_paths
+from countzoo.models.arma.problem import ARMAProblem, SeriesRows
 from countzoo.results import scores
 
 MAX_STEPS = 10_000
@@ -40,7 +40,7 @@ class Forecaster(ABC):
         `uncertainty` gives each path its own parameters. Paths that overflow count as infinite; `overflowed` is their
         share. Where a few explosive paths decide the mean, it is NaN, with a warning.
         """
-        table = self._forecast(steps, data, level, quantiles, paths, uncertainty, resolve_seed(seed))
+        table = self.forecast_table(steps, data, level, quantiles, paths, uncertainty, resolve_seed(seed))
         warn_of_explosions(table)
         return table
 
@@ -61,13 +61,13 @@ class Forecaster(ABC):
 
     @property
     @abstractmethod
-    def _layout(self) -> Layout: ...
+    def problem(self) -> ARMAProblem: ...
 
     @abstractmethod
     def _parameter_draws(self, count: int, uncertainty: bool, seed: int) -> tuple[np.ndarray, bool]:
         """Up to `count` vectors `x`, and whether to screen them by their likelihood against the first."""
 
-    def _forecast(
+    def forecast_table(
         self,
         steps: int | None,
         data: TableLike,
@@ -77,6 +77,7 @@ class Forecaster(ABC):
         uncertainty: bool,
         seed: int,
     ) -> pd.DataFrame:
+        """As `forecast`, without its warning."""
         shares = [check_share("Each quantile", share) for share in np.atleast_1d(quantiles)]
         labels, drawn = self._simulated(steps, data, paths, uncertainty, seed)
         columns = {"horizon": np.arange(1, len(labels) + 1), **described(drawn, level)}
@@ -89,14 +90,14 @@ class Forecaster(ABC):
     def _simulated(
         self, steps: int | None, data: TableLike, count: int, uncertainty: bool, seed: int
     ) -> tuple[pd.Index, Paths]:
-        layout = self._layout
-        rows, steps = future_rows(layout, steps, data)
+        problem = self.problem
+        rows, steps = future_rows(problem, steps, data)
         require_room(steps, count)
-        future = layout.grid(rows, rows.exposure > 0, layout.end, padded_steps(steps))
+        future = problem.grid(rows, rows.exposure > 0, problem.end, padded_steps(steps))
         xs, screened = self._parameter_draws(count, uncertainty, seed)
-        screen = screened * len(layout.slots)
-        drawn = simulate_paths(layout.structure, layout.series, layout.end, future, xs, count, seed, screen=screen)
-        return layout.labels(layout.end + np.arange(steps)), Paths(*(values[:, :steps] for values in drawn))
+        screen = screened * len(problem.slots)
+        drawn = simulate_paths(problem.structure, problem.series, problem.end, future, xs, count, seed, screen=screen)
+        return problem.labels(problem.end + np.arange(steps)), Paths(*(values[:, :steps] for values in drawn))
 
 
 def described(drawn: Paths, level: float) -> dict[str, np.ndarray]:
@@ -127,23 +128,23 @@ def require_room(steps: int, paths: int) -> None:
     require_device_memory(needed, "These paths", "Ask for fewer paths or steps.")
 
 
-def future_rows(layout: Layout, steps: int | None, data: TableLike) -> tuple[SeriesRows, int]:
+def future_rows(problem: ARMAProblem, steps: int | None, data: TableLike) -> tuple[SeriesRows, int]:
     """Rows that cover the coming periods. Without `steps`, all that the table has."""
-    rows, needed = layout.rows(data), [*layout.covariates, *filter(None, [layout.exposure_name])]
-    if steps is None and data is not None and rows.positions.max() < layout.end:
+    rows, needed = problem.rows(data), [*problem.covariates, *filter(None, [problem.exposure_name])]
+    if steps is None and data is not None and rows.positions.max() < problem.end:
         raise InputError(
             "data has no period after the last count, at "
-            f"{layout.labels(np.array([layout.end - 1]))[0]}. Add those rows."
+            f"{problem.labels(np.array([problem.end - 1]))[0]}. Add those rows."
         )
-    steps = max(int(rows.positions.max()) + 1 - layout.end, 1) if steps is None else steps
+    steps = max(int(rows.positions.max()) + 1 - problem.end, 1) if steps is None else steps
     require_room(steps, 2)
-    wanted = layout.end + np.arange(steps)
+    wanted = problem.end + np.arange(steps)
     if not needed:
-        return layout.rows(layout.timeline.labels(wanted).to_frame(index=False, name=layout.time)), steps
+        return problem.rows(problem.timeline.labels(wanted).to_frame(index=False, name=problem.time)), steps
     rows.table.require_unique(rows.positions, "Give each period once.")
     if len(absent := wanted[~np.isin(wanted, rows.positions)]):
         raise InputError(
-            f"A forecast needs {listing(needed)} for {layout.time} {listing(layout.timeline.labels(absent))}. Give "
+            f"A forecast needs {listing(needed)} for {problem.time} {listing(problem.timeline.labels(absent))}. Give "
             "those rows as data= (--future), or use trend and season() in the formula, which carry on by themselves."
         )
     return rows, steps

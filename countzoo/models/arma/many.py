@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,24 +16,21 @@ from countzoo.models.arma.forecast import warn_of_explosions
 from countzoo.results.archive import Result
 from countzoo.results.summary import Summary
 
-if TYPE_CHECKING:
-    from countzoo.models.arma.model import CountARMA
-
 
 @dataclass(eq=False, repr=False)
 class ARMAFits(Result, tag="arma.fits"):
     """Separate fits of each series; `fits[name]` is one of them. Tables have a row per series, NaN where it failed."""
 
-    model: "CountARMA"
+    model: Any
     _fits: dict[str, ARMAFit]
 
     def __getitem__(self, name: Any) -> ARMAFit:
-        names = list(self.model._rows)
-        place = names.index(name) if name in self.model._rows else locate_ids([name], names, "series")[0]
+        names = list(self.model.whole.rows)
+        place = names.index(name) if name in self.model.whole.rows else locate_ids([name], names, "series")[0]
         if place < 0:
             raise InputError(f"There is no series {name!r}.{suggestion(name, names)} The series are {listing(names)}.")
         if names[place] not in self._fits:
-            raise InputError(f"Series {name!r} has no fit. {self.model._refused[names[place]]}")
+            raise InputError(f"Series {name!r} has no fit. {self.model.whole.refused[names[place]]}")
         return self._fits[names[place]]
 
     def __iter__(self) -> Iterator[str]:
@@ -72,7 +69,7 @@ class ARMAFits(Result, tag="arma.fits"):
         table = pd.concat(tables, names=[self._index.name, "parameter"]) if tables else self.status.to_frame()
         counted = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
         problems = [f"Series {name!r}: {problem}" for name, problem in self._problems().items()]
-        notes = [f"Fits: {counted}. Intervals: {100 * level:g}% Wald.", *problems[:10], *self.model._notes()]
+        notes = [f"Fits: {counted}. Intervals: {100 * level:g}% Wald.", *problems[:10], *self.model.notes()]
         return Summary.of(table, self.model.title, notes)
 
     def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
@@ -102,7 +99,9 @@ class ARMAFits(Result, tag="arma.fits"):
         for name in (name for name in self._usable if name in rows):
             future = None if data is None else table.frame.iloc[rows[name]]
             try:
-                pieces[name] = self._fits[name]._forecast(steps, future, level, quantiles, paths, uncertainty, seed)
+                pieces[name] = self._fits[name].forecast_table(
+                    steps, future, level, quantiles, paths, uncertainty, seed
+                )
             except InputError as error:
                 raise InputError(f"Series {name!r}: {error}") from None
         if not pieces:
@@ -113,13 +112,11 @@ class ARMAFits(Result, tag="arma.fits"):
 
     def _shown(self) -> Summary:
         notes = [f"The first 20 of {len(self._index)} series."] * (len(self._index) > 20)
-        return Summary.of(
-            self.params.assign(status=self.status).head(20), self.model.title, notes + self.model._notes()
-        )
+        return Summary.of(self.params.assign(status=self.status).head(20), self.model.title, notes + self.model.notes())
 
     @property
     def _index(self) -> pd.Index:
-        return pd.Index(list(self.model._rows), name=self.model._arguments["by"])
+        return pd.Index(list(self.model.whole.rows), name=self.model.arguments["by"])
 
     @property
     def _usable(self) -> dict[str, ARMAFit]:
@@ -129,19 +126,21 @@ class ARMAFits(Result, tag="arma.fits"):
         return pd.DataFrame(list(rows.values()), list(rows), dtype=float).reindex(self._index)
 
     def _problems(self) -> dict[str, str]:
-        return self.model._refused | {name: fit._failure() for name, fit in self._fits.items() if not fit.status.usable}
+        return self.model.whole.refused | {
+            name: fit.failure() for name, fit in self._fits.items() if not fit.status.usable
+        }
 
     def _split(self, data: TableLike) -> tuple[Table, dict[str, np.ndarray]]:
-        own, by = self.model._table, self._index.name
+        own, by = self.model.whole.table, self._index.name
         if data is None:
-            return own, self.model._rows
+            return own, self.model.whole.rows
         table = Table(data, own.keys)
         table.require([by])
         codes = locate_ids(id_text(table.column(by)), self._index, "series")
         table.refuse(codes < 0, by, "has an unseen series", f"The fitted data have {listing(self._index, 12)}.")
         return table, {self._index[code]: rows for code, rows in pd.Series(codes).groupby(codes).indices.items()}
 
-    def _announced(self) -> Self:
+    def announced(self) -> Self:
         if problems := self._problems():
             warn(
                 f"{len(problems)} of {len(self._index)} series have no estimate: "
@@ -149,12 +148,15 @@ class ARMAFits(Result, tag="arma.fits"):
             )
         return self
 
-    def _state(self) -> dict[str, Any]:
+    def saved_state(self) -> dict[str, Any]:
         """Each series' model is part of the whole one, and is not saved again."""
-        return {"model": self.model, "fits": {name: fit._state() | {"model": None} for name, fit in self._fits.items()}}
+        return {
+            "model": self.model,
+            "fits": {name: fit.saved_state() | {"model": None} for name, fit in self._fits.items()},
+        }
 
     @classmethod
-    def _restore(cls, state: dict[str, Any]) -> Self:
+    def from_saved(cls, state: dict[str, Any]) -> Self:
         members = state["model"].series
         return cls(
             state["model"], {name: ARMAFit(**fit | {"model": members[name]}) for name, fit in state["fits"].items()}

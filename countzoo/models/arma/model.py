@@ -13,14 +13,15 @@ from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, already_accepted, check_whole
 from countzoo.inference.running.checkpoint import PathLike
 from countzoo.inference.running.runtime import float64, keys, resolve_seed
+from countzoo.inference.running.tasks import TaskOptions
 from countzoo.inference.running.workers import Executor
 from countzoo.models.arma import words
 from countzoo.models.arma.backtest import ARMABacktest, BacktestPlan, run_backtest
 from countzoo.models.arma.batch import solve_all
 from countzoo.models.arma.fit import ARMAFit
-from countzoo.models.arma.layout import STARTS, Layout, checked_table, formulas_of
 from countzoo.models.arma.many import ARMAFits
 from countzoo.models.arma.posterior import ARMAPosterior
+from countzoo.models.arma.problem import STARTS, AllSeries, ARMAProblem, checked_table, formulas_of
 from countzoo.models.arma.search import OrderSearch, search_orders
 from countzoo.models.arma.simulate import simulate
 from countzoo.models.arma.solve import MAX_STARTS, Maximisation, solve
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 Params: TypeAlias = Mapping[str, float] | pd.Series
 
 
-class CountARMA(Model, tag="arma.model"):
+class CountARMA(Model[ARMAProblem], tag="arma.model"):
     """Count series after Sathish, Mukhopadhyay and Tiwari, "ARMA models for zero inflated count time series".
 
         count[t] is an extra 0 with chance π[t], else negative binomial with mean λ[t] and `dispersion`
@@ -73,7 +74,7 @@ class CountARMA(Model, tag="arma.model"):
         if not isinstance(time, str) or time == by:
             raise InputError("time must name the column of periods, and by another one.")
         lags = dict(zip(LAG_ARGUMENTS, (ar, ma, zero_ar, zero_ma), strict=True))
-        self._arguments = {
+        arguments = {
             "formula": formula,
             "data": as_frame(data, text=[by or time]),
             "time": time,
@@ -86,7 +87,7 @@ class CountARMA(Model, tag="arma.model"):
             "by": by,
             "missing": missing,
         }
-        self._build({})
+        self._build(arguments, {})
 
     @float64
     def fit(
@@ -104,23 +105,23 @@ class CountARMA(Model, tag="arma.model"):
         It tries 2 to 32 `starts` as needed, or the given number, with `start` first. The last three arguments are
         for many series.
         """
-        self._require_method(method)
+        self.require_method(method)
         if starts is not None and check_whole("starts", starts) > MAX_STARTS:
             raise InputError(f"starts={starts} is more than the {MAX_STARTS} allowed.")
 
-        def problem(layout: Layout) -> Maximisation:
-            guess = None if start is None else layout.pack(layout.parameters.to_inner(start))
-            return layout.problem(method, STARTS if starts is None else (starts, starts), guess)
+        def maximisation(problem: ARMAProblem) -> Maximisation:
+            guess = None if start is None else problem.pack(problem.parameters.to_inner(start))
+            return problem.maximisation(method, STARTS if starts is None else (starts, starts), guess)
 
         if not self.series:
-            return ARMAFit._of(self, method, jax.device_get(solve(problem(self._layout))))._announced()
-        layouts = [member._layout for member in self.series.values()]
-        footprint = max(layout.footprint for layout in layouts)
-        estimates = solve_all([problem(layout) for layout in layouts], footprint, executor, checkpoint, progress)
+            return ARMAFit.of(self, method, jax.device_get(solve(maximisation(self.problem)))).announced()
+        layouts = [member.problem for member in self.series.values()]
+        footprint = max(problem.footprint for problem in layouts)
+        estimates = solve_all([maximisation(problem) for problem in layouts], footprint, executor, checkpoint, progress)
         fits = (
-            ARMAFit._of(member, method, found) for member, found in zip(self.series.values(), estimates, strict=True)
+            ARMAFit.of(member, method, found) for member, found in zip(self.series.values(), estimates, strict=True)
         )
-        return ARMAFits(self, dict(zip(self.series, fits, strict=True)))._announced()
+        return ARMAFits(self, dict(zip(self.series, fits, strict=True))).announced()
 
     @float64
     def search(
@@ -141,7 +142,7 @@ class CountARMA(Model, tag="arma.model"):
         A list of lags is tried from none of them, through its first, to all. None keeps the model's own lags.
         """
         self._require_single()
-        self._require_method(method)
+        self.require_method(method)
         ranges = dict(zip(LAG_ARGUMENTS, (ar, ma, zero_ar, zero_ma), strict=True))
         return search_orders(
             self, ranges, criterion, method, executor=executor, checkpoint=checkpoint, progress=progress
@@ -168,78 +169,85 @@ class CountARMA(Model, tag="arma.model"):
 
         The origin moves by `every` periods, and each is a fresh fit to the counts up to it.
         """
-        self._require_method(method)
+        self.require_method(method)
         plan = BacktestPlan(horizon, every, level, paths, bool(uncertainty))
-        return run_backtest(self, (first, last), plan, method, seed, executor, checkpoint, progress)
+        return run_backtest(self, (first, last), plan, method, seed, TaskOptions(executor, checkpoint, progress))
 
     @float64
     def simulate(self, params: Params, seed: int | None = None) -> pd.DataFrame:
         members = self.series or {"": self}
-        counts = self._counts.copy()
+        counts = self.whole.values.copy()
         for key, (name, member) in zip(keys(resolve_seed(seed), len(members)), members.items(), strict=True):
-            layout = member._layout
-            drawn = simulate(key, layout.structure, layout.pack(layout.parameters.to_inner(params)), layout.series)[0]
-            values = np.asarray(drawn)[layout.own.positions]
+            problem = member.problem
+            drawn = simulate(key, problem.structure, problem.pack(problem.parameters.to_inner(params)), problem.series)[
+                0
+            ]
+            values = np.asarray(drawn)[problem.own.positions]
             if (lost := np.isnan(values)).any():
                 raise InputError(
-                    f"The simulated series overflows in {layout.own.table.rows(lost)}. Use smaller ARMA coefficients, "
+                    f"The simulated series overflows in {problem.table.rows(lost)}. Use smaller ARMA coefficients, "
                     "or feedback='log', which is steadier."
                 )
-            counts[self._rows.get(name, slice(None))] = np.where(np.isnan(layout.counts), np.nan, values)
-        return self._table.replaced(self._response_name, counts if np.isnan(counts).any() else counts.astype(np.int64))
+            counts[self.whole.rows[name]] = np.where(np.isnan(problem.values), np.nan, values)
+        return self.whole.table.replaced(
+            self.whole.response, counts if np.isnan(counts).any() else counts.astype(np.int64)
+        )
 
     def _require_study(self) -> None:
         self._require_single()
 
-    def _build(self, memo: dict[Any, Any]) -> None:
+    @property
+    def problem(self) -> ARMAProblem:  # type: ignore[override]
+        self._require_single()
+        return self._single
+
+    @property
+    def arguments(self) -> Mapping[str, Any]:
+        return self._arguments
+
+    @property
+    def n_observed(self) -> int:
+        return sum(int(member.problem.observed.sum()) for member in (self.series or {"": self}).values())
+
+    def variant(self, memo: dict[Any, Any], **changes: Any) -> Self:
+        """As `replaced`, for checked arguments, reusing what `memo` holds."""
+        model: Self = object.__new__(type(self))
+        with already_accepted():
+            model._build(self._arguments | changes, memo)
+        return model
+
+    def _build(self, arguments: dict[str, Any], memo: dict[Any, Any]) -> None:
+        self._arguments = arguments
         self.series: dict[str, CountARMA] = {}
-        self._rows: dict[str, np.ndarray] = {}
-        self._refused: dict[str, str] = {}
-        if self._arguments["by"] is None:
-            self._single = layout = Layout(self._arguments, memo)
-            self._table, self._counts, self._response_name = layout.own.table, layout.counts, layout.response
-            self._parameters, self.n_observed = layout.parameters, int(layout.observed.sum())
+        if arguments["by"] is None:
+            self._single = single = ARMAProblem(arguments, memo)
+            self.whole = AllSeries(single.table, single.response, single.values, {"": slice(None)}, {})
         else:
             self._split(memo)
-        self.title = words.title(self._arguments)
+        self.title = words.title(arguments)
 
     def _split(self, memo: dict[Any, Any]) -> None:
         """A faulty cell is an error for the whole table; a series that cannot be fitted is set aside."""
         arguments = self._arguments
         arma_terms(arguments)
         by, time, formulas = arguments["by"], arguments["time"], formulas_of(arguments)
-        self._table, _, self._counts, _ = checked_table(arguments, formulas, [by, time])
-        self._response_name, (codes, names) = formulas[0].response, pd.factorize(self._table.ids(by))
-        timeline = Timeline(self._table.column(time), time)
-        self._table.require_unique(codes * timeline.length + timeline.positions, "Add up the rows.")
-        past = timeline.positions <= timeline.positions[~np.isnan(self._counts)].max(initial=0)
-        self._table.check_blanks(self._response_name, self._counts[past])
-        self._rows = {names[code]: rows for code, rows in pd.Series(codes).groupby(codes).indices.items()}
-        for name, rows in self._rows.items():
+        table, _, counts, _ = checked_table(arguments, formulas, [by, time])
+        (codes, names), timeline = pd.factorize(table.ids(by)), Timeline(table.column(time), time)
+        table.require_unique(codes * timeline.length + timeline.positions, "Add up the rows.")
+        past = timeline.positions <= timeline.positions[~np.isnan(counts)].max(initial=0)
+        table.check_blanks(formulas[0].response, counts[past])
+        places = {names[code]: rows for code, rows in pd.Series(codes).groupby(codes).indices.items()}
+        self.whole = AllSeries(table, formulas[0].response, counts, places, {})
+        for name, rows in places.items():
             try:
-                member = self._variant(memo, data=self._table.frame.iloc[rows], by=None)
-                if member._layout.timeline.length != np.ptp(timeline.positions[rows]) + 1:
+                member = self.variant(memo, data=table.frame.iloc[rows], by=None)
+                if member.problem.timeline.length != np.ptp(timeline.positions[rows]) + 1:
                     raise InputError("Its periods are spaced more widely than the other series'. Fit it separately.")
                 self.series[name] = member
             except InputError as error:
-                self._refused[name] = str(error)
+                self.whole.refused[name] = str(error)
         if not self.series:
-            raise InputError(f"No series can be fitted. For {names[0]!r}: {self._refused[names[0]]}")
-        self._parameters = next(iter(self.series.values()))._parameters
-        self.n_observed = sum(member.n_observed for member in self.series.values())
-
-    def _variant(self, memo: dict[Any, Any], **changes: Any) -> Self:
-        """As `_replaced`, for checked arguments, reusing what `memo` holds."""
-        model = object.__new__(type(self))
-        model._arguments = self._arguments | changes
-        with already_accepted():
-            model._build(memo)
-        return model
-
-    @property
-    def _layout(self) -> Layout:
-        self._require_single()
-        return self._single
+            raise InputError(f"No series can be fitted. For {names[0]!r}: {self.whole.refused[names[0]]}")
 
     def _require_single(self) -> None:
         if self.series:
@@ -247,25 +255,22 @@ class CountARMA(Model, tag="arma.model"):
                 f"This works on one series at a time. Pick one, as in model.series[{next(iter(self.series))!r}]."
             )
 
-    def _response(self) -> np.ndarray:
-        return self._layout.counts[self._layout.observed]
+    def description(self) -> str:
+        return words.description(self._arguments, self.whole.response)
 
-    def _description(self) -> str:
-        return words.description(self._arguments, self._response_name)
-
-    def _notes(self) -> list[str]:
-        layouts = [member._layout for member in (self.series or {"": self}).values()]
-        return words.notes(layouts, len(self._arguments["data"]) - len(self._table))
+    def notes(self) -> list[str]:
+        layouts = [member.problem for member in (self.series or {"": self}).values()]
+        return words.notes(layouts, len(self._arguments["data"]) - len(self.whole.table))
 
     def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
         from countzoo.models.arma.program import bind
 
-        return bind(self._layout, priors)
+        return bind(self.problem, priors)
 
     def _hints(self) -> "Hints":
         from countzoo.models.arma.program import hints
 
-        return hints(self._layout)
+        return hints(self.problem)
 
     def _posterior_type(self) -> type[ARMAPosterior]:
         return ARMAPosterior

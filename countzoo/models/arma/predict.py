@@ -1,16 +1,18 @@
 """Each row's distribution given the counts observed before it."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import expit
 
 from countzoo.errors import InputError, check_choice
-from countzoo.models.arma.layout import MAX_PERIODS, Layout, SeriesRows, padded_length
+from countzoo.models.arma.problem import MAX_PERIODS, ARMAProblem, SeriesRows, padded_length
 from countzoo.models.arma.recursion import Recursion, Series, follow, log_densities
+from countzoo.results.laws import CountLaw
+from countzoo.results.responses import row_blocks
 
 KINDS = ("conditional", "regression")
 _CELLS_PER_BLOCK = 500_000
@@ -37,40 +39,6 @@ class SeriesTarget(NamedTuple):
         return (structure.masks * x[..., None, :]) @ self.design.T + dynamic[..., self.places] * self.dynamic
 
 
-class Conditional(NamedTuple):
-    """The distribution of each row's count. `count_rate` is the count part's mean for an exposure of 1."""
-
-    count_rate: np.ndarray
-    logit: np.ndarray
-    excess: float
-    exposure: np.ndarray
-
-    @property
-    def count_mean(self) -> np.ndarray:
-        return self.count_rate * self.exposure
-
-    @property
-    def extra(self) -> np.ndarray:
-        return expit(self.logit)
-
-    @property
-    def rate(self) -> np.ndarray:
-        return self.count_rate * expit(-self.logit)
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.rate * self.exposure
-
-    @property
-    def variance(self) -> np.ndarray:
-        return self.mean * (1 + self.count_mean * (self.extra + self.excess))
-
-    @property
-    def p_zero(self) -> np.ndarray:
-        exponent = np.log1p(self.excess * self.count_mean) / self.excess if self.excess else self.count_mean
-        return self.extra + expit(-self.logit) * np.exp(-exponent)
-
-
 @jax.jit
 def follow_block(structure: Recursion, xs: Array, series: Series, periods: Array) -> Followed:
     def one(x: Array) -> Followed:
@@ -86,40 +54,49 @@ def in_blocks(values: np.ndarray, length: int) -> list[np.ndarray]:
     return np.split(values[np.arange(-(-len(values) // size) * size) % len(values)], -(-len(values) // size))
 
 
-def target_of(layout: Layout, rows: SeriesRows, kind: str | None) -> SeriesTarget:
+def target_of(problem: ARMAProblem, rows: SeriesRows, kind: str | None) -> SeriesTarget:
     check_choice("kind", kind or KINDS[0], KINDS)
-    history, reach = layout.series, int(rows.positions.max()) + 1
+    history, reach = problem.series, int(rows.positions.max()) + 1
     if reach > MAX_PERIODS:
         raise InputError(
-            f"Column {layout.time!r} goes {reach:,} periods beyond the start of the data. Check its labels."
+            f"Column {problem.time!r} goes {reach:,} periods beyond the start of the data. Check its labels."
         )
     if reach > len(history.counts):
-        history = layout.grid(layout.own, layout.observed, 0, padded_length(reach), layout.counts)
+        history = problem.grid(problem.own, problem.observed, 0, padded_length(reach), problem.values)
     return SeriesTarget(
         history, rows.design, rows.positions.clip(0), (rows.positions >= 0) * float(kind != "regression")
     )
 
 
-def conditionals(layout: Layout, xs: np.ndarray, rows: SeriesRows, kind: str | None = None) -> Conditional:
-    """With a leading axis over the parameter vectors `xs`, of which `excess` is the first one's."""
-    target, pieces = target_of(layout, rows, kind), []
+def conditionals(problem: ARMAProblem, xs: np.ndarray, rows: SeriesRows, kind: str | None = None) -> CountLaw:
+    """With a leading axis over the parameter vectors `xs`."""
+    target, pieces = target_of(problem, rows, kind), []
     length = len(target.history.counts)
     for block in in_blocks(xs, length):
-        dynamic = np.asarray(follow_block(layout.structure, block, target.history, np.int64(length)).dynamic)
-        pieces.append(target.predictors(layout.structure, block, dynamic))
+        dynamic = np.asarray(follow_block(problem.structure, block, target.history, np.int64(length)).dynamic)
+        pieces.append(target.predictors(problem.structure, block, dynamic))
     predictors = np.concatenate(pieces)[: len(xs)]
-    logit = predictors[:, 1] if layout.inflated else np.full_like(predictors[:, 0], -np.inf)
+    logit = predictors[:, 1] if problem.inflated else np.full_like(predictors[:, 0], -np.inf)
     with np.errstate(over="ignore"):
-        return Conditional(np.exp(predictors[:, 0]), logit, float(xs[0, -1]), rows.exposure)
+        return CountLaw(np.exp(predictors[:, 0]), rows.exposure, xs[:, -1:], logit)
 
 
-def conditional(layout: Layout, x: np.ndarray, rows: SeriesRows, kind: str | None = None) -> Conditional:
-    several = conditionals(layout, x[None], rows, kind)
-    return several._replace(count_rate=several.count_rate[0], logit=several.logit[0])
+def conditional(problem: ARMAProblem, x: np.ndarray, rows: SeriesRows, kind: str | None = None) -> CountLaw:
+    several = conditionals(problem, x[None], rows, kind)
+    return several._replace(count_rate=several.count_rate[0], excess=float(x[-1]), logit=several.logit[0])
 
 
-def prediction_frame(layout: Layout, rows: SeriesRows, law: Conditional) -> pd.DataFrame:
+def of_rows(law: CountLaw, rows: Any) -> CountLaw:
+    return CountLaw(law.count_rate[..., rows], law.exposure[rows], law.excess, law.logit[..., rows])
+
+
+def law_blocks(problem: ARMAProblem, xs: np.ndarray, rows: SeriesRows, kind: str | None) -> Iterator[CountLaw]:
+    law = conditionals(problem, xs, rows, kind)
+    return (of_rows(law, block) for block in row_blocks(len(rows.table)))
+
+
+def prediction_frame(problem: ARMAProblem, rows: SeriesRows, law: CountLaw) -> pd.DataFrame:
     with np.errstate(invalid="ignore"):
-        columns = {"mean": law.mean} | ({"rate": law.rate} if layout.exposure_name else {})
+        columns = {"mean": law.mean} | ({"rate": law.rate} if problem.exposure_name else {})
         columns |= {"count_mean": law.count_mean, "p_extra_zero": law.extra, "p_zero": law.p_zero}
     return rows.table.key_frame().assign(**columns)

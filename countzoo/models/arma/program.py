@@ -18,7 +18,7 @@ from countzoo.inference.samplers.priors import Coefficients, check_support, scal
 from countzoo.inference.samplers.sampling import Hints
 from countzoo.inference.samplers.target import OBSERVED
 from countzoo.models.arma.derivatives import pointwise
-from countzoo.models.arma.layout import Layout
+from countzoo.models.arma.problem import ARMAProblem
 from countzoo.models.arma.recursion import Recursion, Series
 from countzoo.models.arma.simulate import walk
 from countzoo.models.arma.solve import solve
@@ -84,40 +84,40 @@ def _program(data: _SeriesData, priors: Mapping[str, Any], observe: bool = True)
     numpyro.sample(OBSERVED, _Counts(x, data), obs=counts if observe else None)
 
 
-def bind(layout: Layout, priors: Mapping[str, Any]) -> Partial:
+def bind(problem: ARMAProblem, priors: Mapping[str, Any]) -> Partial:
     check_support(priors, "dispersion", 0.0)
-    for term in layout.terms:
+    for term in problem.terms:
         check_support(priors, term.scalar.name, term.scalar.lower, term.scalar.upper)
     # A program compiles for its own parameters in any case, so padding would only slow it.
-    structure, columns = layout.structure, np.unique([*layout.slots, layout.width - 1])
-    memory = max((term.lag for term in layout.terms), default=1)
+    structure, columns = problem.structure, np.unique([*problem.slots, problem.width - 1])
+    memory = max((term.lag for term in problem.terms), default=1)
     structure = structure._replace(
         masks=structure.masks[:, columns], placement=structure.placement[:, :memory][..., columns]
     )
     series = Series(
-        *(values[: layout.end] for values in layout.series._replace(design=layout.series.design[:, columns]))
+        *(values[: problem.end] for values in problem.series._replace(design=problem.series.design[:, columns]))
     )
-    terms = tuple((term.scalar.name, term.part, float(term.scalar.upper)) for term in layout.terms)
+    terms = tuple((term.scalar.name, term.part, float(term.scalar.upper)) for term in problem.terms)
     data = _SeriesData(
-        structure, series, layout.own.positions[layout.observed], _coefficients(layout), terms, layout.dispersed
+        structure, series, problem.own.positions[problem.observed], _coefficients(problem), terms, problem.dispersed
     )
     return Partial(_program, data, dict(priors))
 
 
-def hints(layout: Layout) -> Hints:
+def hints(problem: ARMAProblem) -> Hints:
     """Chains start around the maximum likelihood estimate: further off, the recursion may explode."""
-    found, start = jax.device_get(solve(layout.problem("newton"))), dict[str, float]()
-    inner = dict(zip(layout.parameters.names, found.x[layout.slots] * (found.status <= BOUNDARY), strict=True))
-    for part, coefficients in enumerate(_coefficients(layout)):
+    found, start = jax.device_get(solve(problem.maximisation("newton"))), dict[str, float]()
+    inner = dict(zip(problem.parameters.names, found.x[problem.slots] * (found.status <= BOUNDARY), strict=True))
+    for part, coefficients in enumerate(_coefficients(problem)):
         values = np.array([inner[name] for name in coefficients.names])
         start |= coefficients.start(values / max(1, part * np.abs(values).max() / 5))
-    for term in layout.terms:
+    for term in problem.terms:
         start[term.scalar.name] = float(np.clip(inner[term.scalar.name], -0.95, 0.95))
-    if layout.dispersed:
+    if problem.dispersed:
         start["dispersion"] = 1 / max(float(found.x[-1]), 0.01)
     return Hints(start, jitter=0.1, target_accept=0.9, dense_mass=True)
 
 
-def _coefficients(layout: Layout) -> tuple[Coefficients, ...]:
-    level = np.log(layout.counts[layout.observed].sum() / layout.own.exposure[layout.observed].sum())
-    return tuple(Coefficients.of(design, centre) for design, centre in zip(layout.designs, (level, 0.0), strict=False))
+def _coefficients(problem: ARMAProblem) -> tuple[Coefficients, ...]:
+    level = np.log(problem.values[problem.observed].sum() / problem.own.exposure[problem.observed].sum())
+    return tuple(Coefficients.of(design, centre) for design, centre in zip(problem.designs, (level, 0.0), strict=False))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import pandas as pd
@@ -18,9 +18,6 @@ from countzoo.models.arma.terms import Lags, read_lags
 from countzoo.results.archive import Result
 from countzoo.results.comparison import compare
 from countzoo.results.summary import Summary
-
-if TYPE_CHECKING:
-    from countzoo.models.arma.model import CountARMA
 
 MAX_CANDIDATES = 500
 
@@ -42,33 +39,33 @@ class OrderSearch(Result, tag="arma.search"):
         return self.best.predict(data, kind)
 
     @property
-    def model(self) -> "CountARMA":
+    def model(self) -> Any:
         return self.best.model
 
 
 def search_orders(
-    model: "CountARMA", ranges: Mapping[str, Lags | None], criterion: str, method: str, **running: Any
+    model: Any, ranges: Mapping[str, Lags | None], criterion: str, method: str, **running: Any
 ) -> OrderSearch:
     check_choice("criterion", criterion, ("aic", "bic"))
     choices: dict[str, list[list[int]]] = {}
     for name, lags in ranges.items():
-        longest = model._arguments[name] if lags is None else read_lags(name, lags)
+        longest = model.arguments[name] if lags is None else read_lags(name, lags)
         choices[name] = [longest] if lags is None else [longest[:count] for count in range(len(longest) + 1)]
     if (total := prod(map(len, choices.values()))) > MAX_CANDIDATES:
         raise InputError(f"That is {total:,} models, and a search allows {MAX_CANDIDATES}. Lower the orders.")
     memo: dict[Any, Any] = {}
-    models = [model._variant(memo, **dict(zip(choices, lags, strict=True))) for lags in product(*choices.values())]
-    models.sort(key=lambda candidate: len(candidate._parameters.names))
+    models = [model.variant(memo, **dict(zip(choices, lags, strict=True))) for lags in product(*choices.values())]
+    models.sort(key=lambda candidate: len(candidate.problem.parameters.names))
     estimates = solve_all(
-        [candidate._layout.problem(method) for candidate in models], models[-1]._layout.footprint, **running
+        [candidate.problem.maximisation(method) for candidate in models], models[-1].problem.footprint, **running
     )
     fits: list[ARMAFit] = []
     for candidate, estimate in zip(models, estimates, strict=True):
-        fits.append(_no_worse_than_nested(ARMAFit._of(candidate, method, estimate), fits))
+        fits.append(_no_worse_than_nested(ARMAFit.of(candidate, method, estimate), fits))
     if failed := sum(not fit.status.usable for fit in fits):
         warn(f"{failed} of {len(fits)} candidate models failed to fit, and are listed last.")
     table = pd.DataFrame(compare({str(place): fit for place, fit in enumerate(fits)})).reset_index(drop=True)
-    orders = {name: [" ".join(map(str, fit.model._arguments[name])) or "none" for fit in fits] for name in choices}
+    orders = {name: [" ".join(map(str, fit.model.arguments[name])) or "none" for fit in fits] for name in choices}
     table = pd.concat([pd.DataFrame(orders), table.drop(columns="method")], axis=1).sort_values(
         criterion, kind="stable"
     )
@@ -81,6 +78,6 @@ def _no_worse_than_nested(fit: ARMAFit, smaller: list[ARMAFit]) -> ARMAFit:
     best = max(nested, key=lambda other: other.loglik, default=None)
     if best is None or (fit.status.usable and fit.loglik > best.loglik - SAME_MAXIMUM):
         return fit
-    layout = fit._layout
-    guess = layout.pack(layout.parameters.to_inner(best.params.reindex(fit.params.index, fill_value=0.0)))
-    return ARMAFit._of(fit.model, fit.method, jax.device_get(solve(layout.problem(fit.method, guess=guess))))
+    problem = fit.problem
+    guess = problem.pack(problem.parameters.to_inner(best.params.reindex(fit.params.index, fill_value=0.0)))
+    return ARMAFit.of(fit.model, fit.method, jax.device_get(solve(problem.maximisation(fit.method, guess=guess))))

@@ -70,17 +70,17 @@ class _Starts(NamedTuple):
     em_rounds: Array
 
 
-def solve_one(problem: Maximisation, _: None = None) -> Maximum:
+def solve_one(maximisation: Maximisation, _: None = None) -> Maximum:
     """The kernel of every fit."""
-    structure, series = problem.structure, problem.series
+    structure, series = maximisation.structure, maximisation.series
     lags, zeros = _roles(structure)
-    skipped = jnp.isnan(problem.guess[0]).astype(jnp.int32)
-    rough = _rough_start(problem)
+    skipped = jnp.isnan(maximisation.guess[0]).astype(jnp.int32)
+    rough = _rough_start(maximisation)
     # The pilot keeps some extra zeros, so that later starts can move their chance either way. Its moving average
     # terms lead away from 0, where an autoregressive term of the same lag cannot be told from them.
     held = (structure.placement[0].sum(axis=(0, 1)) > 0) | (zeros & ~lags)
-    pilot_lower = jnp.where(problem.intercept, -2.5, jnp.where(held, 0.0, problem.lower))
-    pilot_upper = jnp.where(problem.intercept, 2.5, jnp.where(held, 0.0, problem.upper))
+    pilot_lower = jnp.where(maximisation.intercept, -2.5, jnp.where(held, 0.0, maximisation.lower))
+    pilot_upper = jnp.where(maximisation.intercept, 2.5, jnp.where(held, 0.0, maximisation.upper))
 
     def advance(progress: _Starts) -> _Starts:
         phase, best = progress.phase, progress.best
@@ -96,11 +96,11 @@ def solve_one(problem: Maximisation, _: None = None) -> Maximum:
 
         found, rounds = minimize_by_em(
             objective,
-            jnp.where(piloting, rough, jnp.where(exploring, _start(problem, progress), best.x)),
-            jnp.where(piloting, pilot_lower, problem.lower),
-            jnp.where(piloting, pilot_upper, problem.upper),
+            jnp.where(piloting, rough, jnp.where(exploring, _start(maximisation, progress), best.x)),
+            jnp.where(piloting, pilot_lower, maximisation.lower),
+            jnp.where(piloting, pilot_upper, maximisation.upper),
             series.counts,
-            rounds=problem.em * jnp.array(_EM_ROUNDS)[phase],
+            rounds=maximisation.em * jnp.array(_EM_ROUNDS)[phase],
             tolerance=jnp.array(_TOLERANCES)[phase],
             max_steps=jnp.array(_STEP_LIMITS)[phase],
         )
@@ -116,8 +116,10 @@ def solve_one(problem: Maximisation, _: None = None) -> Maximum:
         )
         turn = progress.turn + exploring
         settled = (jnp.sum(values < best.value + SAME_MAXIMUM) >= 2) | (turn - skipped >= _ENOUGH_WITHOUT_RIVALS)
-        confirmed = settled & (best.status <= BOUNDARY) & ~_has_rivals(problem, best)
-        enough = (turn - skipped >= problem.most_starts) | ((turn - skipped >= problem.least_starts) & confirmed)
+        confirmed = settled & (best.status <= BOUNDARY) & ~_has_rivals(maximisation, best)
+        enough = (turn - skipped >= maximisation.most_starts) | (
+            (turn - skipped >= maximisation.least_starts) & confirmed
+        )
         return _Starts(
             phase + (~exploring | enough),
             turn,
@@ -135,11 +137,11 @@ def solve_one(problem: Maximisation, _: None = None) -> Maximum:
     progress = lax.while_loop(lambda progress: progress.phase != _DONE, advance, progress)
 
     best, constant = progress.best, jnp.sum(poisson_peak(series.counts))
-    usable, free = best.status <= BOUNDARY, problem.lower < problem.upper
+    usable, free = best.status <= BOUNDARY, maximisation.lower < maximisation.upper
     vanished = zeros & free & usable & (jnp.sum(best.carry.latent) < 1e-7)
     pinned = (best.pinned & free) | vanished
     return Maximum(
-        jnp.where(vanished, ABSENT * problem.intercept, best.x),
+        jnp.where(vanished, ABSENT * maximisation.intercept, best.x),
         constant - best.value,
         best.hessian,
         pinned,
@@ -166,30 +168,34 @@ def _roles(structure: Recursion) -> tuple[Array, Array]:
     return lags.sum(axis=0) > 0, (structure.masks + lags)[1:].sum(axis=0) > 0
 
 
-def _rough_start(problem: Maximisation) -> Array:
+def _rough_start(maximisation: Maximisation) -> Array:
     """Least squares on the log scale, weighted towards the positive counts, and the dispersion by moments."""
-    counts, seen, offset, design = problem.series
-    design, weights = design * problem.structure.masks[0], seen * jnp.minimum(counts + 0.5, 3.0)
+    counts, seen, offset, design = maximisation.series
+    design, weights = design * maximisation.structure.masks[0], seen * jnp.minimum(counts + 0.5, 3.0)
     weighted = design.T * weights
     normal = weighted @ design + 1e-6 * np.eye(design.shape[1])
     x = _solve_definite(normal, weighted @ (jnp.log(counts + 0.5) - offset))
     mean = jnp.exp(design @ x + offset)
     excess = jnp.sum(seen * ((counts - mean) ** 2 - mean)) / jnp.sum(seen * mean**2)
-    return jnp.where(problem.intercept, -1.0, x).at[-1].set(excess.clip(0.0, 1.0))
+    return jnp.where(maximisation.intercept, -1.0, x).at[-1].set(excess.clip(0.0, 1.0))
 
 
-def _start(problem: Maximisation, progress: _Starts) -> Array:
+def _start(maximisation: Maximisation, progress: _Starts) -> Array:
     """Each turn's start: the guess, the pilot, then points scattered around the pilot and the best so far."""
     turn, pilot, best = progress.turn, progress.pilot, progress.best.x
-    lags, zeros = _roles(problem.structure)
+    lags, zeros = _roles(maximisation.structure)
     normal, uniform = (jnp.asarray(table)[turn] for table in _scatter(len(pilot)))
     centre = jnp.where((turn % 2 == 0) & (progress.best.status <= BOUNDARY), best, pilot)
     counted = jnp.where(lags, best * (0.4 + 1.4 * uniform) + 0.1 * normal, centre + 0.3 * normal)
     # Shallow slopes first, then up to those that confine extra zeros to a corner of the covariates.
     steepness = jnp.where(turn == _PLAIN + 1, 0.5, 2.0 ** (turn % 4 - 1))
-    extra = jnp.where(lags, 0.3 * normal, jnp.where(problem.intercept, pilot - (steepness - 0.5), steepness * normal))
-    scattered = jnp.where(zeros, jnp.where(turn == _WITHOUT_ZEROS, ABSENT * problem.intercept, extra), counted)
-    return jnp.where(turn == _GUESS, problem.guess, jnp.where(turn == _PLAIN, pilot, scattered.at[-1].set(centre[-1])))
+    extra = jnp.where(
+        lags, 0.3 * normal, jnp.where(maximisation.intercept, pilot - (steepness - 0.5), steepness * normal)
+    )
+    scattered = jnp.where(zeros, jnp.where(turn == _WITHOUT_ZEROS, ABSENT * maximisation.intercept, extra), counted)
+    return jnp.where(
+        turn == _GUESS, maximisation.guess, jnp.where(turn == _PLAIN, pilot, scattered.at[-1].set(centre[-1]))
+    )
 
 
 def _scatter(width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -198,13 +204,13 @@ def _scatter(width: int) -> tuple[np.ndarray, np.ndarray]:
     return generator.standard_normal(shape), generator.random(shape)
 
 
-def _has_rivals(problem: Maximisation, best: Solution) -> Array:
+def _has_rivals(maximisation: Maximisation, best: Solution) -> Array:
     """Strong feedback and a vague zero part both make the likelihood rough."""
-    structure = problem.structure
+    structure = maximisation.structure
     strong = jnp.sum(structure.weights(best.x)[1, :, 0] ** 2) > 0.3
     if len(structure.masks) == 1:
         return strong
-    coefficients = (structure.masks.sum(axis=0) > 0) & (problem.lower < problem.upper)
+    coefficients = (structure.masks.sum(axis=0) > 0) & (maximisation.lower < maximisation.upper)
     information = jnp.where(coefficients & coefficients[:, None], best.hessian, np.eye(len(best.x)))
     variances = jnp.diag(_solve_definite(information, jnp.eye(len(best.x))))
     return strong | jnp.any((structure.masks[1] > 0) & ~(variances < 0.5**2))

@@ -31,7 +31,7 @@ MAX_LAG = 400
 TREND, _STEP = "trend", "(period number)"
 
 
-class Term(NamedTuple):
+class LagTerm(NamedTuple):
     """One ARMA coefficient of the count part (0) or the zero part (1)."""
 
     scalar: Scalar
@@ -55,7 +55,7 @@ def read_lags(name: str, lags: Lags) -> list[int]:
     return chosen
 
 
-def arma_terms(arguments: dict[str, Any]) -> list[Term]:
+def arma_terms(arguments: dict[str, Any]) -> list[LagTerm]:
     """The terms that a model's arguments ask for, once these are checked."""
     check_choice("family", arguments["family"], FAMILIES)
     check_choice("feedback", arguments["feedback"], FEEDBACKS)
@@ -76,7 +76,7 @@ def arma_terms(arguments: dict[str, Any]) -> list[Term]:
             # No stationary autoregression with these lags has a larger coefficient.
             reach = min(comb(lags[-1], lag), 1000) if autoregressive else np.inf
             scalar = Scalar(f"{name.replace('_', '.')}{lag}", "identity", -reach, reach)
-            terms.append(Term(scalar, int(name.startswith("zero")), lag, autoregressive))
+            terms.append(LagTerm(scalar, int(name.startswith("zero")), lag, autoregressive))
     return terms
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from countzoo.models.arma.layout import Layout
+from countzoo.models.arma.problem import ARMAProblem
 from countzoo.models.arma.terms import FAMILIES, FEEDBACKS, LAG_ARGUMENTS
 from countzoo.results.summary import tallied
 
@@ -44,15 +44,18 @@ def description(arguments: Mapping[str, Any], response: str) -> str:
     return " ".join(sentences)
 
 
-def notes(layouts: Sequence[Layout], dropped: int) -> list[str]:
-    counted, rows = sum(int(layout.observed.sum()) for layout in layouts), sum(len(layout.counts) for layout in layouts)
-    zeros = sum(int(np.sum(layout.counts[layout.observed] == 0)) for layout in layouts)
-    blank = sum(int(np.isnan(layout.counts).sum()) for layout in layouts)
+def notes(layouts: Sequence[ARMAProblem], dropped: int) -> list[str]:
+    counted, rows = (
+        sum(int(problem.observed.sum()) for problem in layouts),
+        sum(len(problem.values) for problem in layouts),
+    )
+    zeros = sum(int(np.sum(problem.values[problem.observed] == 0)) for problem in layouts)
+    blank = sum(int(np.isnan(problem.values).sum()) for problem in layouts)
     extras = {
         "Rows with a blank count, predicted only": blank,
         "Rows with no exposure": rows - counted - blank,
         "Rows dropped for a blank": dropped,
-        "Periods without a row": sum(layout.timeline.length for layout in layouts) - rows,
+        "Periods without a row": sum(problem.timeline.length for problem in layouts) - rows,
     }
     data = f"Data: {counted} counts{f' in {len(layouts)} series' * (len(layouts) > 1)}, {zeros} of them 0."
     zero_part = "The zero part (zero.*) models the chance of an extra zero, on the logit scale; P(count = 0) is larger."

@@ -1,7 +1,7 @@
 """Sums of the fine surface over other groups of cells and other periods."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,14 +9,12 @@ from scipy import sparse
 
 from countzoo.data.ids import locate_ids
 from countzoo.data.names import column_names
+from countzoo.data.schedule import Spans
 from countzoo.data.table import Table
-from countzoo.data.time.steps import Spans
 from countzoo.errors import InputError, listing
 from countzoo.models.composite.limits import require_fine_room
-from countzoo.models.composite.predict import OUTPUT_COLUMNS, blocks, key_frame, overcover, surplus
-
-if TYPE_CHECKING:
-    from countzoo.models.composite.model import CompositeLink
+from countzoo.models.composite.predict import blocks, key_frame, overcover, surplus
+from countzoo.models.composite.problem import OUTPUT_COLUMNS, CompositeProblem
 
 By: TypeAlias = str | Sequence[str] | pd.Series | pd.DataFrame | None
 
@@ -24,18 +22,18 @@ By: TypeAlias = str | Sequence[str] | pd.Series | pd.DataFrame | None
 class Grouping:
     """Another composition over the same cells and steps: `space[group, cell]` and `time[span, step]`."""
 
-    def __init__(self, model: "CompositeLink", by: By, time: str | None) -> None:
-        self._model, layout = model, model._layout
-        if time is not None and not model._arguments["period"]:
+    def __init__(self, problem: CompositeProblem, by: By, time: str | None) -> None:
+        self._problem, layout = problem, problem.layout
+        if time is not None and not problem.arguments["period"]:
             raise InputError(f"The model has no periods, so it cannot be summed by {time!r}. Leave time out.")
         spans = layout.schedule.regrouped(time)
-        places, self.space = _groups(model, by)
+        places, self.space = _groups(problem, by)
         require_fine_room(len(places), len(spans.labels))
         if clashes := [name for name in places if name in OUTPUT_COLUMNS]:
             raise InputError(f"The result has its own column {listing(clashes)}. Rename that column of the groups.")
-        self.keys = key_frame(model, places, None if time is None else spans.labels)
+        self.keys = key_frame(problem, places, None if time is None else spans.labels)
         self.time = spans.shares(layout.schedule.steps)
-        self.exposure = None if model._arguments["exposure"] is None else self.totals(layout.exposure)
+        self.exposure = None if problem.arguments["exposure"] is None else self.totals(layout.exposure)
         self._cover = overcover(layout)
         self._cut_time(spans)
         self._cut_space(isinstance(by, str) and by == layout.cells.unit)
@@ -45,14 +43,14 @@ class Grouping:
 
     def allocated(self, fine: np.ndarray) -> np.ndarray:
         """Shared out piece by piece, so that the original units and periods get exactly their counts back."""
-        layout = self._model._layout
+        layout = self._problem.layout
         extra = layout.by_region(surplus(layout, fine))[self._region] @ self._periods
         pieces = (self._joint @ (fine / self._cover))[:, self._step] * extra
         return np.maximum(self.totals(fine) + (self._owner @ pieces @ self._spans.T).ravel(), 0.0)
 
     def log_variance(self, fine: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The delta method for the logarithm of each total; NaN where that total is 0."""
-        basis = self._model._basis
+        basis = self._problem.basis
         space, terms = basis.space(basis.sites), basis.sites.terms.matrix()
         weights = (self.time[:, :, None] * basis.time).transpose(1, 0, 2).reshape(len(basis.time), -1)
 
@@ -74,7 +72,7 @@ class Grouping:
 
     def _cut_time(self, spans: Spans) -> None:
         """Pieces of time that each lie within one step, and wholly in or out of every period and span."""
-        schedule = self._model._layout.schedule
+        schedule = self._problem.layout.schedule
         steps, periods = schedule.steps, schedule.periods
         cuts = np.unique(np.concatenate([end for part in (steps, periods, spans) for end in (part.start, part.stop)]))
         pieces = Spans(pd.Index(cuts[:-1]), cuts[:-1], cuts[1:])
@@ -84,7 +82,7 @@ class Grouping:
 
     def _cut_space(self, by_unit: bool) -> None:
         """`_joint[pair, cell]`: the share of the cell in both the pair's group and its region."""
-        layout = self._model._layout
+        layout = self._problem.layout
         groups, regions = self.space.tocoo(), layout.space.tocoo()
         pairs = pd.merge(
             pd.DataFrame({"cell": groups.col, "group": groups.row, "inside": groups.data}),
@@ -93,7 +91,7 @@ class Grouping:
         if by_unit:
             # A unit's part of a split cell is the very part that its own count covers.
             current = layout.region_of[-1][layout.region_of[-1] >= 0]
-            if not self._model._arguments["overlap"]:
+            if not self._problem.arguments["overlap"]:
                 own = current[pairs["group"]] == pairs["region"]
                 pairs["inside"] = np.where(pairs["region"].isin(current), own, pairs["inside"])
         codes, pair = np.unique(pairs["group"].astype(int) * regions.shape[0] + pairs["region"], return_inverse=True)
@@ -105,13 +103,13 @@ class Grouping:
         )
 
 
-def _groups(model: "CompositeLink", by: By) -> tuple[pd.DataFrame, sparse.csr_array]:
+def _groups(problem: CompositeProblem, by: By) -> tuple[pd.DataFrame, sparse.csr_array]:
     """The groups' keys, and each cell's share in each."""
-    cells = model._layout.cells
+    cells = problem.layout.cells
     if by is None:
         return pd.DataFrame(index=[0]), sparse.csr_array(np.ones((1, len(cells))))
     if isinstance(by, str) and by == cells.unit:
-        current = np.flatnonzero(model._layout.region_of[-1] >= 0)
+        current = np.flatnonzero(problem.layout.region_of[-1] >= 0)
         names = cells.table.column(cells.unit).iloc[np.unique(cells.unit_code, return_index=True)[1][current]]
         return pd.DataFrame({by: names.array}), cells.maps[-1][current]
     if isinstance(by, pd.Series):

@@ -7,7 +7,7 @@ an exact posterior draw). It then simulates counts from that truth and refits ev
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from countzoo.errors import check_share
 from countzoo.inference.optimisers import sap
 from countzoo.inference.optimisers.status import BOUNDARY
 from countzoo.inference.resampling.bootstrap import Job, Replicate, scored
@@ -25,18 +24,16 @@ from countzoo.models.composite.aggregate import By, Grouping
 from countzoo.models.composite.kernels import Arrays, Surface, shares_of
 from countzoo.models.composite.outputs import Outputs
 from countzoo.models.composite.predict import FineTarget, completed_counts
+from countzoo.models.composite.problem import CompositeProblem
 from countzoo.results.bootstrap import Bootstrap
 from countzoo.results.summary import Summary
-
-if TYPE_CHECKING:
-    from countzoo.models.composite.fit import CompositeFit
 
 # How far below an infinite smoothing parameter a refit starts, on the log scale.
 _RELEASE = 6.0
 
 
 @dataclass(eq=False, repr=False)
-class CompositeBootstrap(Bootstrap["CompositeFit"], Outputs, tag="composite.bootstrap"):
+class CompositeBootstrap(Bootstrap[CompositeProblem], Outputs, tag="composite.bootstrap"):
     """Each replicate of a coefficient is the estimate plus that replicate's error about its own truth.
 
     The true surfaces all resemble the fitted one, so the replicates of an sd vary less than its estimate
@@ -52,13 +49,13 @@ class CompositeBootstrap(Bootstrap["CompositeFit"], Outputs, tag="composite.boot
         )
         return summary
 
-    def aggregate(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The fit's `aggregate` with the errors of `predict`. It runs the replicates again, with the same seed."""
-        fit, grouping = self.fit, Grouping(self.fit.model, by, time)
+    def totals(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
+        """The fit's `totals` with the errors of `predict`. It runs the replicates again, with the same seed."""
+        fit, grouping = self.fit, Grouping(self.fit.problem, by, time)
         exposure = np.ones(len(grouping.keys)) if grouping.exposure is None else grouping.exposure
         sums = _Sums(shares_of(grouping.space), grouping.time, 1 / np.where(exposure > 0, exposure, 1.0))
-        job = _job(fit, fit.model._problem.surface, np.zeros(len(fit.model._layout.cells)), sums)
-        return self._with_errors(fit._aggregate(grouping, check_share("level", level)), self._rerun(job), level)
+        job = _job(fit, fit.problem.arrays.surface, np.zeros(len(fit.problem.layout.cells)), sums)
+        return self._with_errors(fit.totals(by, time, level=level), self._rerun(job), level)
 
 
 class _Sums(NamedTuple):
@@ -70,7 +67,7 @@ class _Sums(NamedTuple):
 class Shared(NamedTuple):
     """`plan` starts the refits; `spread` is each coefficient's prior deviation and `counts` the completed data."""
 
-    problem: Arrays
+    arrays: Arrays
     plan: sap.SweepPlan
     log_weights: Any
     spread: Any
@@ -81,24 +78,25 @@ class Shared(NamedTuple):
     sums: _Sums | None
 
 
-def cell_job(fit: "CompositeFit", target: FineTarget) -> Job:
+def cell_job(fit: Any, target: FineTarget) -> Job:
     surface = Surface.of(
-        fit.model._basis, target.sites, np.ones_like(target.exposure) if target.has_rate else target.exposure
+        fit.problem.basis, target.sites, np.ones_like(target.exposure) if target.has_rate else target.exposure
     )
     return _job(fit, surface, target.sites.unseen * 1.0, None)
 
 
-def _job(fit: "CompositeFit", target: Surface, unseen: np.ndarray, sums: _Sums | None) -> Job:
-    model, basis, layout = fit.model, fit.model._basis, fit.model._layout
+def _job(fit: Any, target: Surface, unseen: np.ndarray, sums: _Sums | None) -> Job:
+    problem, basis, layout = fit.problem, fit.problem.basis, fit.problem.layout
+    coefficients, log_weights = fit.solution
     held = np.isin(basis.axes, list(fit.settings["smoothing"]))
-    start = fit._log_weights - _RELEASE * (np.isinf(fit.smoothing.to_numpy()) & ~held)
-    plan = sap.SweepPlan.starting_at(fit._coefficients, start, fit.settings["max_steps"])._replace(held=held)
-    precision = basis.precision(np.exp(-fit._log_weights))
+    start = log_weights - _RELEASE * (np.isinf(fit.smoothing.to_numpy()) & ~held)
+    plan = sap.SweepPlan.starting_at(coefficients, start, fit.settings["max_steps"])._replace(held=held)
+    precision = basis.precision(np.exp(-log_weights))
     spread = np.where(precision > 0, precision, np.inf) ** -0.5
-    suppressed = np.array(model._arguments["suppressed"] or (-1, -1), dtype=float)
-    counts = completed_counts(layout, fit._means)[layout.used]
-    shared = Shared(model._problem, plan, fit._log_weights, spread, counts, suppressed, target, unseen, sums)
-    factors = basis.size * (model.n_observed + min(model.n_observed, basis.size))
+    suppressed = np.array(problem.arguments["suppressed"] or (-1, -1), dtype=float)
+    counts = completed_counts(layout, fit.means)[layout.used]
+    shared = Shared(problem.arrays, plan, log_weights, spread, counts, suppressed, target, unseen, sums)
+    factors = basis.size * (int(problem.observed.sum()) + min(int(problem.observed.sum()), basis.size))
     return Job(replicate, shared, 48 * (factors + layout.exposure.size + len(unseen) * len(basis.time)))
 
 
@@ -108,10 +106,10 @@ def replicate(key: Array, shared: Shared) -> Replicate:
 
 
 def _replicate(key: Array, shared: Shared) -> Replicate:
-    problem, plan = shared.problem, shared.plan
+    arrays, plan = shared.arrays, shared.plan
     prior_key, unit_key, taper_key, *count_keys = jax.random.split(key, 5)
     centre = shared.spread * jax.random.normal(prior_key, shared.spread.shape)
-    taper_weights = jax.random.exponential(taper_key, problem.taper.counts.shape)
+    taper_weights = jax.random.exponential(taper_key, arrays.taper.counts.shape)
 
     # Both stages run through one scan, so that the solver is compiled once.
     def stage(means: Array, step: tuple[Array, Array]) -> tuple[Array, Any]:
@@ -119,8 +117,8 @@ def _replicate(key: Array, shared: Shared) -> Replicate:
         counts = poisson_draw(key, means)
         hidden = refit & (counts >= shared.suppressed[0]) & (counts <= shared.suppressed[1])
         least = jnp.where(hidden, shared.suppressed[0], counts)
-        taper = problem.taper._replace(counts=problem.taper.counts * jnp.where(refit, 1.0, taper_weights))
-        drawn = problem._replace(counts=problem.counts._replace(least=least, hidden=hidden), taper=taper)
+        taper = arrays.taper._replace(counts=arrays.taper.counts * jnp.where(refit, 1.0, taper_weights))
+        drawn = arrays._replace(counts=arrays.counts._replace(least=least, hidden=hidden), taper=taper)
         chosen = plan._replace(
             log_weights=jnp.where(refit, plan.log_weights, shared.log_weights),
             held=plan.held | ~refit,
@@ -129,11 +127,11 @@ def _replicate(key: Array, shared: Shared) -> Replicate:
         found = drawn.solve(chosen)
         infinite = found.pinned & (found.log_weights > sap.LEAST_LOG_WEIGHT)
         variances = jnp.where(infinite, 0.0, jnp.exp(-found.log_weights))
-        return problem.means(found.coefficients), (found.coefficients, variances, found.status)
+        return arrays.means(found.coefficients), (found.coefficients, variances, found.status)
 
     stages = jnp.array([False, True]), jnp.stack(count_keys)
     (truth, estimate), variances, status = lax.scan(stage, shared.counts, stages)[1]
-    errors = (plan.coefficients + estimate - truth)[problem.penalty.fixed]
+    errors = (plan.coefficients + estimate - truth)[arrays.penalty.fixed]
 
     def predicted(coefficients: Array, unit_effect: Array) -> Array:
         # The floor keeps the ratio of two vanishing rates finite.

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from countzoo.data.ids import id_text
+from countzoo.data.schedule import Schedule, Spans
 from countzoo.data.table import Table
-from countzoo.data.time.steps import Schedule, Spans
 from countzoo.errors import InputError, listing
 
 _ALWAYS = np.iinfo(np.int32).max

@@ -3,33 +3,30 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import xlogy
 
 from countzoo.data.table import TableLike
-from countzoo.errors import InputError, check_choice, listing, warn
+from countzoo.errors import InputError, listing, warn
 from countzoo.inference.optimisers import sap
 from countzoo.inference.optimisers.status import Status
-from countzoo.inference.resampling.bootstrap import Job
-from countzoo.inference.running.runtime import float64, resolve_seed
+from countzoo.inference.resampling.bootstrap import Job, Sums
+from countzoo.inference.running.runtime import resolve_seed
 from countzoo.models.composite import predict
 from countzoo.models.composite.aggregate import By, Grouping
-from countzoo.models.composite.basis import Basis, by_axis
+from countzoo.models.composite.basis import by_axis
 from countzoo.models.composite.bootstrap import CompositeBootstrap, cell_job
-from countzoo.models.composite.kernels import estimate
-from countzoo.models.composite.layout import Composition
 from countzoo.models.composite.outputs import Outputs
+from countzoo.models.composite.problem import CompositeProblem
 from countzoo.models.composite.simulate import draw_counts
+from countzoo.models.composite.solve import dense, run_solver, starting_plan
 from countzoo.parameters import invert_information
 from countzoo.results.fit import Fit
-
-if TYPE_CHECKING:
-    from countzoo.models.composite.model import CompositeLink
+from countzoo.results.laws import CountLaw
+from countzoo.results.problem import Specification
 
 # An unpenalised coefficient this uncertain is held by the solver's ridge, not by the data.
 _UNBOUNDED_VARIANCE = 1e-3 / sap.RIDGE
@@ -37,7 +34,7 @@ _OVERDISPERSED = 2.0
 
 
 @dataclass(eq=False, repr=False)
-class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
+class CompositeFit(Fit[CompositeProblem], Outputs, tag="composite.fit"):
     """`loglik` is that of the counts given the fitted surface, and AIC and BIC count its effective dimension.
 
     Standard errors come from the Bayesian covariance of the coefficients, given the smoothing parameters.
@@ -50,14 +47,14 @@ class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
     @property
     def smoothing(self) -> pd.Series:
         """The paper's λ for each axis; infinite where the surface is polynomial along it."""
-        axes = pd.Index(self.model._basis.axes, name="axis")
+        axes = pd.Index(self.problem.basis.axes, name="axis")
         with np.errstate(divide="ignore"):
             return pd.Series(self.params.to_numpy()[-len(axes) :] ** -2.0, axes, name="smoothing")
 
     @property
     def effective_dimensions(self) -> pd.Series:
         """The effective dimension that belongs to each axis, and the number of unpenalised coefficients."""
-        basis = self.model._basis
+        basis = self.problem.basis
         index = pd.Index([*basis.axes, "unpenalised"], name="axis")
         return pd.Series([*self._dimensions, len(basis.penalty.fixed)], index, name="effective_dimension")
 
@@ -77,12 +74,16 @@ class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
     @property
     def unit_effects(self) -> pd.DataFrame:
         """Each unit's effect on the log rate, with its standard error."""
-        basis, cells = self.model._basis, self.model._layout.cells
+        basis, cells = self.problem.basis, self.problem.layout.cells
         if not basis.unit_effect:
             raise InputError('The model has no unit effects. Build it with unit_effect="iid".')
         variances = np.diag(self._covariance)[basis.unit_effects]
         columns = {"effect": self._coefficients[basis.unit_effects], "se": np.sqrt(variances)}
         return pd.DataFrame(columns, pd.Index(cells.units, name=cells.unit))
+
+    def effects(self) -> pd.DataFrame:
+        """A row per unit with its `effect` on the log rate and that effect's `se`."""
+        return self.unit_effects.reset_index()
 
     def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """A row per cell and step: `mean`, `allocated`, `se_log`, the interval `lower`, `upper`, and any `rate`.
@@ -90,69 +91,63 @@ class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
         `data` gives other cells, and `kind="trend"` leaves out the unit effects; neither has `allocated`.
         A cell in an unseen unit gets the mean over that unit's effect.
         """
-        self._require_finite()
-        model, target = self.model, predict.target_of(self.model, data, kind)
+        self.require_finite()
+        problem, target = self.problem, predict.target_of(self.problem, data, kind)
         unseen = target.sites.unseen[:, None] * self.params.get("sd_unit", 0.0) ** 2
-        log_rate = model._basis.log_rate(target.sites, self._coefficients[None])[..., 0] + unseen / 2
+        log_rate = problem.basis.log_rate(target.sites, self._coefficients[None])[..., 0] + unseen / 2
         mean, allocated = predict.exposed(target.exposure, log_rate), None
         if data is None and kind != "trend":
-            allocated = predict.allocate(model._layout, mean, predict.overcover(model._layout))
-        variance = predict.log_rate_variance(model._basis, target.sites, self._covariance) + unseen
+            allocated = predict.allocate(problem.layout, mean, predict.overcover(problem.layout))
+        variance = predict.log_rate_variance(problem.basis, target.sites, self._covariance) + unseen
         frame = predict.wald_frame(target.keys, mean, allocated, np.sqrt(variance), level)
         return frame.assign(rate=np.exp(log_rate).ravel()) if target.has_rate else frame
 
-    def aggregate(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    def totals(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
         """The columns of `predict` for sums over groups of cells and spans of time, by the delta method.
 
         `by` is one or more columns of the cells, a Series of groups by cell, or a frame with the cell, group
         columns and perhaps a `share`. `time` is "step", "period" or a calendar step. None sums over all.
         """
-        self._require_finite()
-        return self._aggregate(Grouping(self.model, by, time), level)
-
-    def residuals(self, kind: str = "pearson") -> pd.Series:
-        """ "pearson", "deviance" or "response" residuals by row of the counts; NaN where it is not known exactly."""
-        check_choice("kind", kind, ("pearson", "deviance", "response"))
-        layout = self.model._layout
-        counts, means = np.where(layout.used, layout.counts, np.nan), np.maximum(self._means, 1e-300)
-        values = counts - means
-        if kind == "pearson":
-            values /= np.sqrt(means)
-        elif kind == "deviance":
-            values = np.sign(values) * np.sqrt(2 * np.maximum(xlogy(counts, counts / means) - values, 0))
-        return pd.Series(values, layout.table.frame.index, name="residual")
-
-    def simulate(self, seed: int | None = None) -> pd.DataFrame:
-        """The counts drawn anew from the fitted surface. `model.simulate` draws a new surface too."""
-        self._require_finite()
-        return draw_counts(self.model, self._coefficients, np.random.default_rng(resolve_seed(seed)))
-
-    @cached_property
-    def _means(self) -> np.ndarray:
-        return self.model._layout.totals(predict.fine_means(self.model, self._coefficients))
-
-    @cached_property
-    def _covariance(self) -> np.ndarray:
-        """Of all coefficients. It is not saved, since one sweep of the solver gives it back."""
-        plan = sap.SweepPlan.starting_at(self._coefficients, self._log_weights, 1)
-        return dense(run_solver(self.model, plan)[0].covariance)
-
-    def _aggregate(self, grouping: Grouping, level: float) -> pd.DataFrame:
-        fine = predict.fine_means(self.model, self._coefficients)
+        self.require_finite()
+        grouping = Grouping(self.problem, by, time)
+        fine = predict.fine_means(self.problem, self._coefficients)
         mean, se_log = grouping.totals(fine), np.sqrt(grouping.log_variance(fine, self._covariance))
         frame = predict.wald_frame(grouping.keys, mean, grouping.allocated(fine), se_log, level)
         frame.loc[mean == 0, ["lower", "upper"]] = 0.0
         return frame if grouping.exposure is None else frame.assign(rate=frame["mean"] / grouping.exposure)
 
-    def _job(self, data: TableLike, kind: str | None) -> Job:
-        return cell_job(self, predict.target_of(self.model, data, kind))
+    def simulate(self, seed: int | None = None) -> pd.DataFrame:
+        """The counts drawn anew from the fitted surface. `problem.simulate` draws a new surface too."""
+        self.require_finite()
+        return draw_counts(self.problem, self._coefficients, np.random.default_rng(resolve_seed(seed)))
+
+    @property
+    def solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """All coefficients, and the logarithms of the smoothing parameters."""
+        return self._coefficients, self._log_weights
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        return self.problem.layout.totals(predict.fine_means(self.problem, self._coefficients))
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        """Of all coefficients. It is not saved, since one sweep of the solver gives it back."""
+        plan = sap.SweepPlan.starting_at(self._coefficients, self._log_weights, 1)
+        return dense(run_solver(self.problem, plan)[0].covariance)
+
+    def _own_law(self, kind: str | None) -> CountLaw:
+        return CountLaw(np.maximum(self.means, 1e-300)[self.problem.observed])
+
+    def job(self, data: TableLike, kind: str | None, sums: Sums | None = None) -> Job:
+        return cell_job(self, predict.target_of(self.problem, data, kind))
 
     def _bootstrap_type(self) -> type[CompositeBootstrap]:
         return CompositeBootstrap
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         if not self.status.usable:
-            return super()._notes()
+            return super().notes()
         held, known = self.settings["smoothing"], int(self.residuals().count())
         smoothing = ", ".join(
             f"{axis} {value:.4g}{' (given)' * (axis in held)}" for axis, value in self.smoothing.items()
@@ -166,24 +161,25 @@ class CompositeFit(Fit["CompositeLink"], Outputs, tag="composite.fit"):
                 f"The deviance is {self.deviance / spare:.1f} times its degrees of freedom, so the counts vary more "
                 "than the model allows and its intervals are too narrow. Try more segments or unit effects."
             )
-        return notes + super()._notes()
+        return notes + super().notes()
 
 
-def fit_sap(model: "CompositeLink", smoothing: Any, max_steps: int) -> CompositeFit:
-    basis, given = model._basis, by_axis("smoothing", smoothing, model._basis.axes)
+def fit_sap(model: Specification[CompositeProblem], smoothing: Any, max_steps: int) -> CompositeFit:
+    problem = model.problem
+    basis, given = problem.basis, by_axis("smoothing", smoothing, problem.basis.axes)
     fixed, names = np.asarray(basis.penalty.fixed), np.array(basis.parameters.names)
     for axis, value in given.items():
         if not isinstance(value, Real) or not float(value) >= np.exp(sap.LEAST_LOG_WEIGHT):
             raise InputError(f"The smoothing of {axis!r} must be a number of at least 2e-8, not {value!r}.")
-    if model.n_observed <= len(fixed) and len(given) < len(basis.axes):
+    if problem.observed.sum() <= len(fixed) and len(given) < len(basis.axes):
         raise InputError(
-            f"{model.n_observed} counts are used up by the {len(fixed)} unpenalised terms and say nothing of "
+            f"{problem.observed.sum()} counts are used up by the {len(fixed)} unpenalised terms and say nothing of "
             "smoothness. Give fit(smoothing=...), use order=1, or sample from the posterior."
         )
-    plan, held = starting_plan(model, max_steps), np.isin(basis.axes, list(given))
+    plan, held = starting_plan(problem, max_steps), np.isin(basis.axes, list(given))
     chosen = np.array([given.get(axis, 1.0) for axis in basis.axes], dtype=float)
     log_weights = np.where(held, np.log(np.minimum(chosen, 1e30)), plan.log_weights)
-    solution, loglik = run_solver(model, plan._replace(log_weights=log_weights, held=held))
+    solution, loglik = run_solver(problem, plan._replace(log_weights=log_weights, held=held))
 
     covariance, infinite = dense(solution.covariance), solution.pinned & (solution.log_weights > sap.LEAST_LOG_WEIGHT)
     variances = np.where(held, 1 / chosen, np.where(infinite, 0.0, np.exp(-solution.log_weights)))
@@ -216,44 +212,4 @@ def fit_sap(model: "CompositeLink", smoothing: Any, max_steps: int) -> Composite
             f"The counts give no finite estimate of {listing(names[: len(fixed)][pinned[: len(fixed)]])}, as when all "
             "events lie at one edge or a category has none. Use order=1, merge categories, or use sample()."
         )
-    return fit._announced()
-
-
-def starting_plan(model: "CompositeLink", max_sweeps: int) -> sap.SweepPlan:
-    """Start at the overall rate."""
-    layout, basis = model._layout, model._basis
-    coefficients = np.zeros(basis.size)
-    coefficients[0] = np.log(layout.least[layout.used].sum() / layout.totals(layout.exposure)[layout.used].sum())
-    log_weights = np.append(np.zeros(len(basis.axes) - 1), 2.0 * basis.unit_effect)
-    return sap.SweepPlan.starting_at(coefficients, log_weights, max_sweeps)
-
-
-@float64
-def run_solver(model: "CompositeLink", plan: sap.SweepPlan) -> tuple[Any, float]:
-    return jax.device_get(estimate(model._problem, plan))
-
-
-def dense(covariance: Any) -> np.ndarray:
-    matrix = covariance.plus.T @ covariance.plus
-    if len(covariance.minus):
-        matrix -= covariance.minus.T @ covariance.minus
-    matrix[np.diag_indices_from(matrix)] += covariance.diagonal
-    return matrix
-
-
-def require_identified(layout: Composition, basis: Basis) -> None:
-    """Refuse unpenalised terms that the counts cannot tell apart once they are summed over units and periods."""
-    fixed, total = np.asarray(basis.penalty.fixed), layout.totals(layout.exposure)[layout.used]
-    columns = []
-    for place in fixed:
-        term = basis.log_rate(basis.sites, (np.arange(basis.size) == place)[None] * 1.0)[..., 0]
-        columns.append(layout.totals(layout.exposure * term)[layout.used] / total)
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(np.transpose(columns), mode="r"))
-    lost = np.append(sizes, np.zeros(len(fixed) - len(sizes))) < 1e-7 * sizes[0]
-    if lost.any():
-        names = np.array(basis.parameters.names[: len(fixed)])[np.abs(directions[lost]).max(axis=0) > 1e-4]
-        raise InputError(
-            f"The {len(total)} counts cannot identify the terms {listing(names, 12)}. Each axis needs counts at two or "
-            "more places along it, and covariates must differ between units in ways that the coordinates do not. "
-            "Remove a covariate, or use order=1 for that axis."
-        )
+    return fit.announced()

@@ -12,7 +12,8 @@ from countzoo.inference.optimisers import sap
 from countzoo.likelihoods.pure.composite import Shares, compose, range_log_density, range_moments
 
 if TYPE_CHECKING:
-    from countzoo.models.composite.basis import Basis
+    from countzoo.models.composite.basis import Basis, Places
+    from countzoo.models.composite.layout import Composition
 
 _LONGEST_TILE = 256
 

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from countzoo.data.ids import locate_ids
+from countzoo.data.schedule import Schedule
 from countzoo.data.table import Table, require_events
-from countzoo.data.time.steps import Schedule
 from countzoo.errors import InputError, check_choice, listing
 from countzoo.models.composite.cells import Cells
 

@@ -1,11 +1,8 @@
 """How large a model may be, checked before anything of that size is built."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from countzoo.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 MAX_FINE = 30_000_000
 MAX_STEPS = 20_000
@@ -22,7 +19,7 @@ def require_fine_room(cells: int, steps: int) -> None:
         )
 
 
-def require_room(layout: "Composition", coefficients: int, in_space: int, in_time: int) -> None:
+def require_room(layout: Any, coefficients: int, in_space: int, in_time: int) -> None:
     if coefficients > MAX_COEFFICIENTS:
         raise InputError(
             f"The model has {coefficients:,} coefficients, whose covariance needs {8e-9 * coefficients**2:.1f} GB; "

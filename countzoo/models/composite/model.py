@@ -4,25 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
-from countzoo.data.formulas.formula import Formula
 from countzoo.data.graphs.grids import grid_cells
-from countzoo.data.names import check_names, check_optional_names, column_names
-from countzoo.data.table import Table, TableLike, as_frame
-from countzoo.data.time.steps import Schedule
-from countzoo.errors import InputError, check_choice, check_whole, listing
+from countzoo.data.table import TableLike
+from countzoo.errors import check_whole
 from countzoo.models.base import Model
 from countzoo.models.composite import tables, words
-from countzoo.models.composite.basis import Basis
-from countzoo.models.composite.cells import Cells
-from countzoo.models.composite.fit import CompositeFit, fit_sap, require_identified
-from countzoo.models.composite.kernels import Arrays
-from countzoo.models.composite.layout import Composition
-from countzoo.models.composite.limits import MAX_SUPPRESSED_RANGE, require_fine_room
+from countzoo.models.composite.fit import CompositeFit, fit_sap
 from countzoo.models.composite.posterior import CompositePosterior
-from countzoo.models.composite.predict import OUTPUT_COLUMNS
+from countzoo.models.composite.problem import CompositeProblem, covariate_formula
 from countzoo.models.composite.simulate import simulate_counts
 
 if TYPE_CHECKING:
@@ -32,7 +23,7 @@ if TYPE_CHECKING:
 ByAxis = float | Sequence[float] | Mapping[str, float] | None
 
 
-class CompositeLink(Model, tag="composite.model"):
+class CompositeLink(Model[CompositeProblem], tag="composite.model"):
     """A smooth rate on fine cells and steps, estimated from counts over coarse units and periods.
 
         count[unit, period] ~ Poisson(Σ space[unit, cell] time[period, step] mean[cell, step])
@@ -59,7 +50,7 @@ class CompositeLink(Model, tag="composite.model"):
     """
 
     methods = ("sap",)
-    _data_argument = "counts"
+    data_argument = "counts"
 
     def __init__(
         self,
@@ -87,88 +78,8 @@ class CompositeLink(Model, tag="composite.model"):
         missing: str = "raise",
         crs: Any = None,
     ) -> None:
-        check_choice("unit_effect", unit_effect, (None, "iid"))
-        check_choice("missing", missing, ("raise", "drop"))
-        check_names(count=count)
-        check_optional_names(unit=unit, cell=cell, exposure=exposure, share=share, cell_size=cell_size, since=since)
-        coords, periods, suppressed = column_names("coords", coords), column_names("period", period), _range(suppressed)
-        if len(periods) > 2:
-            raise InputError("period is one column of labels, or two columns with the first and the last day.")
-        if since is not None and not periods:
-            raise InputError("since= dates changes in the cells, so the counts need a period= too.")
-        if taper is not None and exposure is not None:
-            raise InputError("taper says where the counts run out, which an exposure already does. Leave one out.")
-        if cell in OUTPUT_COLUMNS:
-            raise InputError(f"Predictions have their own column {cell!r}. Rename the cell column.")
-        self._single, formula = cells is None, _formula(covariates)
-        coarse = Table(counts, [unit, *periods])
-        crs = getattr(cells, "crs", None) if crs is None else crs
-        cells = None if cells is None else as_frame(cells, [name for name in (cell, unit) if name])
-        self._arguments = {
-            "counts": coarse.frame,
-            "cells": cells,
-            "count": count,
-            "unit": unit,
-            "cell": cell,
-            "coords": coords,
-            "period": periods,
-            "step": step,
-            "exposure": exposure,
-            "covariates": formula.text,
-            "segments": segments,
-            "order": order,
-            "unit_effect": unit_effect,
-            "share": share,
-            "overlap": overlap,
-            "cell_size": cell_size,
-            "since": since,
-            "suppressed": suppressed,
-            "absent": absent,
-            "missing": missing,
-            "taper": taper,
-            "crs": crs.to_wkt() if hasattr(crs, "to_wkt") else crs,
-        }
-        if cells is None:
-            if unit or cell or coords or share or since or unit_effect or formula.columns or not periods:
-                raise InputError("Without cells, the counts are one series: give period=, and no unit, cell or coords.")
-            cell = unit = "series"
-            cells, coarse = pd.DataFrame({cell: [0]}), Table(coarse.frame.assign(series=0), periods)
-        if cell is None or unit is None:
-            raise InputError("Name the columns that identify a cell and its unit, with cell= and unit=.")
-        fine = Table(cells, [cell, unit, since])
-        if missing == "drop":
-            exposed = exposure if exposure is not None and fine.has(exposure) else None
-            fine.require([cell, unit, share, cell_size, exposed, *coords, *formula.columns], missing)
-            coarse.require([unit, *periods, None if exposed else exposure], missing)
-        self._dropped = len(cells) - len(fine) + len(self._arguments["counts"]) - len(coarse)
-
-        schedule = Schedule(coarse, periods, step)
-        places = Cells(fine, schedule, cell=cell, unit=unit, share=share, since=since, overlap=overlap)
-        require_fine_room(len(places), len(schedule.lengths))
-        self._layout = Composition(
-            coarse,
-            places,
-            schedule,
-            count=count,
-            period=periods,
-            exposure=exposure,
-            cell_size=cell_size,
-            suppressed=suppressed,
-            absent=absent,
-        )
-        self._basis = Basis(
-            self._layout,
-            coords,
-            formula,
-            segments=segments,
-            order=order,
-            unit_effect=unit_effect is not None,
-            taper=taper,
-        )
-        self._parameters = self._basis.parameters
-        self.n_observed = int(self._layout.used.sum())
-        require_identified(self._layout, self._basis)
-        self.title = words.title(self)
+        self.problem = CompositeProblem({name: value for name, value in locals().items() if name != "self"})
+        self.title = words.title(self.problem)
 
     @classmethod
     def from_bins(
@@ -197,7 +108,7 @@ class CompositeLink(Model, tag="composite.model"):
         per cell; its columns that `covariates` uses are not coordinates. `exposure` has a value per cell or count.
         """
         arguments = tables.from_matrix(counts, matrix, coords, exposure)
-        covariates = _formula(options.get("covariates")).columns
+        covariates = covariate_formula(options.get("covariates")).columns
         arguments["coords"] = [name for name in arguments["coords"] if name not in covariates]
         return cls(**arguments | options)
 
@@ -230,65 +141,34 @@ class CompositeLink(Model, tag="composite.model"):
 
         `smoothing` holds some or all of them at given values. A fit that fails warns and says so in `status`.
         """
-        self._require_method(method)
+        self.require_method(method)
         return fit_sap(self, smoothing, check_whole("max_steps", max_steps))
 
     def simulate(self, params: Mapping[str, float] | pd.Series, seed: int | None = None) -> pd.DataFrame:
         """The counts under a new random surface with these trends and deviations. Unknown counts stay blank."""
-        return simulate_counts(self, params, seed)
-
-    @cached_property
-    def _problem(self) -> Arrays:
-        return Arrays.of(self._layout, self._basis)
+        return simulate_counts(self.problem, params, seed)
 
     @cached_property
     def _whitening(self) -> "Whitening":
         from countzoo.models.composite.whitening import whiten
 
-        return whiten(self)
+        return whiten(self.problem)
 
-    def _response(self) -> np.ndarray:
-        """The counts in the likelihood, suppressed ones at the least that they can be."""
-        return self._layout.least[self._layout.used]
+    def description(self) -> str:
+        return words.description(self.problem)
 
-    def _description(self) -> str:
-        return words.description(self)
-
-    def _notes(self) -> list[str]:
-        return words.notes(self)
+    def notes(self) -> list[str]:
+        return words.notes(self.problem)
 
     def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
         from countzoo.models.composite.program import build_program
 
-        return build_program(self, priors)
+        return build_program(self.problem, self._whitening, priors)
 
     def _hints(self) -> "Hints":
         from countzoo.models.composite.program import build_hints
 
-        return build_hints(self)
+        return build_hints(self.problem, self._whitening)
 
     def _posterior_type(self) -> type[CompositePosterior]:
         return CompositePosterior
-
-
-def _formula(covariates: str | Sequence[str] | None) -> Formula:
-    """From a formula, with or without its '~', or from a list of columns."""
-    if not isinstance(covariates, str):
-        covariates = " + ".join(f"`{name}`" for name in column_names("covariates", covariates)) or "1"
-    return Formula(covariates if "~" in covariates else f"~ {covariates}", response=False)
-
-
-def _range(suppressed: Any) -> tuple[int, int] | None:
-    if suppressed is None:
-        return None
-    if np.shape(suppressed) != (2,):
-        raise InputError(
-            f"suppressed is the least and the most that a blank count can be, as in (1, 4), not {suppressed!r}."
-        )
-    least, most = (check_whole("Each end of suppressed", end, least=0) for end in suppressed)
-    if not least <= most < least + MAX_SUPPRESSED_RANGE:
-        raise InputError(
-            f"suppressed=({listing([least, most])}) must run upwards over at most {MAX_SUPPRESSED_RANGE:,} values. "
-            "Leave it out to treat blanks as unknown."
-        )
-    return least, most

@@ -1,7 +1,7 @@
 """Predictions as labelled arrays and as maps."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,25 +9,29 @@ import pandas as pd
 from countzoo.data.graphs.grids import find_lattice
 from countzoo.data.graphs.shapes import locate_shapes, read_shapes
 from countzoo.errors import InputError
-
-if TYPE_CHECKING:
-    from countzoo.models.composite.model import CompositeLink
+from countzoo.models.composite.problem import CompositeProblem
 
 
 class Outputs(ABC):
     """Conversions shared by the fit, the bootstrap and the posterior."""
 
     model: Any
+    problem: Any
+    totals: Any
 
     @abstractmethod
     def predict(self, *arguments: Any, **options: Any) -> pd.DataFrame: ...
+
+    def aggregate(self, by: Any = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The same as `totals`."""
+        return self.totals(by, time, level=level)
 
     def to_xarray(self, *, grid: bool = False, level: float = 0.95) -> Any:
         """`predict()` as a Dataset over cell and time or, with `grid`, over time and the coordinates."""
         import xarray
 
-        model = self.model
-        cells, basis, labels = model._layout.cells, model._basis, model._layout.schedule.steps.labels
+        problem = self.problem
+        cells, basis, labels = problem.layout.cells, problem.basis, problem.layout.schedule.steps.labels
         frame = self.predict(level=level).drop(columns=[cells.cell, "time"], errors="ignore")
         values = {name: column.to_numpy().reshape(len(cells), -1) for name, column in frame.items()}
         coords: dict[str, Any] = {"time": np.asarray(labels)}
@@ -44,8 +48,10 @@ class Outputs(ABC):
             dims = [cells.cell, "time"]
             coords |= {name: (cells.cell, column) for name, column in zip(basis.coords, basis.points.T, strict=True)}
             coords[cells.cell] = np.asarray(cells.latest.column(cells.cell))
-        data = xarray.Dataset({name: (dims, array) for name, array in values.items()}, coords, {"title": model.title})
-        unused = ["time"] * (not model._arguments["period"]) + [cells.cell] * model._single
+        data = xarray.Dataset(
+            {name: (dims, array) for name, array in values.items()}, coords, {"title": self.model.title}
+        )
+        unused = ["time"] * (not problem.arguments["period"]) + [cells.cell] * problem.single
         return data.squeeze(unused, drop=True)
 
     def to_geopandas(self, geometry: Any = None, *, level: float = 0.95) -> Any:
@@ -56,18 +62,18 @@ class Outputs(ABC):
         """
         import geopandas
 
-        model, frame = self.model, self.predict(level=level)
-        shapes = cell_shapes(model, geometry)
+        problem, frame = self.problem, self.predict(level=level)
+        shapes = cell_shapes(problem, geometry)
         repeated = shapes.array.take(np.repeat(np.arange(len(shapes)), len(frame) // len(shapes)))
         return geopandas.GeoDataFrame(frame, geometry=repeated)
 
 
-def cell_shapes(model: "CompositeLink", geometry: Any) -> Any:
+def cell_shapes(problem: CompositeProblem, geometry: Any) -> Any:
     """A GeoSeries in the order of the cells."""
     import geopandas
     import shapely
 
-    cells, points = model._layout.cells, model._basis.points
+    cells, points = problem.layout.cells, problem.basis.points
     if geometry is not None:
         shapes = read_shapes(geometry, cells.cell)
         return shapes.iloc[locate_shapes(shapes, cells.names)]
@@ -75,7 +81,7 @@ def cell_shapes(model: "CompositeLink", geometry: Any) -> Any:
         return cells.latest.frame.geometry
     if points.shape[1] != 2:
         raise InputError("A map needs two coordinates, or geometry= with the cells' outlines.")
-    lattice, crs = find_lattice(points), model._arguments["crs"]
+    lattice, crs = find_lattice(points), problem.arguments["crs"]
     if lattice is None:
         return geopandas.GeoSeries(shapely.points(points), crs=crs)
     half = np.array([axis[1] - axis[0] for axis in lattice.axes]) / 2

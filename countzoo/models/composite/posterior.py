@@ -1,20 +1,18 @@
 """Posterior draws of the fine surface, summarised without holding them all."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countzoo.data.table import TableLike
-from countzoo.errors import check_share
+from countzoo.errors import InputError, check_share
 from countzoo.models.composite import predict
 from countzoo.models.composite.aggregate import By, Grouping
 from countzoo.models.composite.outputs import Outputs
+from countzoo.models.composite.problem import CompositeProblem
 from countzoo.results.posterior import Posterior, summarise_draws
-
-if TYPE_CHECKING:
-    from countzoo.models.composite.model import CompositeLink  # noqa: F401
 
 _MOST_VALUES = 200_000_000
 _LEAST_DRAWS = 400
@@ -22,7 +20,7 @@ _BLOCK_VALUES = 10_000_000
 
 
 @dataclass(eq=False, repr=False)
-class CompositePosterior(Posterior["CompositeLink"], Outputs, tag="composite.posterior"):
+class CompositePosterior(Posterior[CompositeProblem], Outputs, tag="composite.posterior"):
     """The draws hold the coefficients, from which surfaces are rebuilt on demand.
 
     Beyond 200 million values, predictions use an evenly thinned subset of at least 400 draws.
@@ -31,7 +29,7 @@ class CompositePosterior(Posterior["CompositeLink"], Outputs, tag="composite.pos
     def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """As the fit's `predict`, with posterior means, `sd`, and equal-tailed `lower` and `upper`."""
         check_share("level", level)
-        model, target = self.model, predict.target_of(self.model, data, kind)
+        problem, target = self.problem, predict.target_of(self.problem, data, kind)
         chosen, steps = self._thinned(target.exposure.size), target.exposure.shape[1]
         coefficients, effects = self._draws("coefficients")[chosen], np.zeros(len(chosen))
         if target.sites.unseen.any():
@@ -39,7 +37,7 @@ class CompositePosterior(Posterior["CompositeLink"], Outputs, tag="composite.pos
         parts = []
         for rows in predict.blocks(len(target.exposure), steps * len(chosen), _BLOCK_VALUES):
             sites, exposure = target.sites.take(rows), target.exposure[rows].ravel()
-            log_rate = model._basis.log_rate(sites, coefficients)
+            log_rate = problem.basis.log_rate(sites, coefficients)
             log_rate[sites.unseen] += effects
             log_rate = log_rate.reshape(len(exposure), -1)
             part = summarise_draws(pd.DataFrame(index=range(len(exposure))), np.exp(log_rate).T, level, exposure)
@@ -47,19 +45,19 @@ class CompositePosterior(Posterior["CompositeLink"], Outputs, tag="composite.pos
             parts.append(part if target.has_rate else part.loc[:, ~part.columns.str.startswith("rate")])
         frame = pd.concat([target.keys, pd.concat(parts, ignore_index=True)], axis=1)
         if data is None and kind != "trend":
-            layout, cover = model._layout, predict.overcover(model._layout)
-            total = sum(predict.allocate(layout, predict.fine_means(model, draw), cover) for draw in coefficients)
+            layout, cover = problem.layout, predict.overcover(problem.layout)
+            total = sum(predict.allocate(layout, predict.fine_means(problem, draw), cover) for draw in coefficients)
             frame.insert(target.keys.shape[1] + 1, "allocated", np.ravel(total) / len(chosen))
         return frame
 
-    def aggregate(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """As the fit's `aggregate`, from the draws of each sum."""
+    def totals(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """As the fit's `totals`, from the draws of each sum."""
         check_share("level", level)
-        model, grouping = self.model, Grouping(self.model, by, time)
-        coefficients = self._draws("coefficients")[self._thinned(model._layout.exposure.size)]
+        problem, grouping = self.problem, Grouping(self.problem, by, time)
+        coefficients = self._draws("coefficients")[self._thinned(problem.layout.exposure.size)]
         totals, allocated = np.empty((len(coefficients), len(grouping.keys))), np.zeros(len(grouping.keys))
         for place, draw in enumerate(coefficients):
-            fine = predict.fine_means(model, draw)
+            fine = predict.fine_means(problem, draw)
             totals[place] = grouping.totals(fine)
             allocated += grouping.allocated(fine) / len(coefficients)
         frame = summarise_draws(grouping.keys, totals, level)
@@ -71,14 +69,21 @@ class CompositePosterior(Posterior["CompositeLink"], Outputs, tag="composite.pos
                 frame[rate] = frame[name] / grouping.exposure
         return frame
 
+    def effects(self) -> pd.DataFrame:
+        """A row per unit with the posterior mean `effect` on the log rate, and its deviation `se`."""
+        if not self.problem.basis.unit_effect:
+            raise InputError('The model has no unit effects. Build it with unit_effect="iid".')
+        cells, draws = self.problem.layout.cells, self._draws("unit_effect")
+        return pd.DataFrame({cells.unit: cells.units, "effect": draws.mean(axis=0), "se": draws.std(axis=0)})
+
     def _thinned(self, rows: int) -> np.ndarray:
         total = len(self._draws("coefficients"))
         return np.linspace(0, total - 1, min(total, max(_LEAST_DRAWS, _MOST_VALUES // rows))).round().astype(int)
 
     def _labels(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
-        layout = self.model._layout
+        layout = self.problem.layout
         dims = {"response": ["row"], "coefficients": ["coefficient"]}
-        coords = {"row": layout.table.frame.index[layout.used], "coefficient": np.arange(self.model._basis.size)}
-        if self.model._basis.unit_effect:
+        coords = {"row": layout.table.frame.index[layout.used], "coefficient": np.arange(self.problem.basis.size)}
+        if self.problem.basis.unit_effect:
             dims["unit_effect"], coords["unit"] = ["unit"], layout.cells.units
         return dims, coords

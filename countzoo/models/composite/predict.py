@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,8 @@ from countzoo.errors import check_choice, check_share
 from countzoo.models.composite.basis import Basis, Places
 from countzoo.models.composite.layout import Composition
 from countzoo.models.composite.limits import require_fine_room
+from countzoo.models.composite.problem import CompositeProblem
 
-if TYPE_CHECKING:
-    from countzoo.models.composite.model import CompositeLink
-
-OUTPUT_COLUMNS = ("time", "mean", "allocated", "se_log", "sd", "lower", "upper", "rate", "mse", "rrmse")
 _BLOCK_ENTRIES = 2_000_000
 
 
@@ -30,9 +27,9 @@ class FineTarget(NamedTuple):
     has_rate: bool
 
 
-def target_of(model: "CompositeLink", data: TableLike, kind: str | None) -> FineTarget:
+def target_of(problem: CompositeProblem, data: TableLike, kind: str | None) -> FineTarget:
     check_choice("kind", kind, (None, "full", "trend"))
-    layout, basis, exposure_name = model._layout, model._basis, model._arguments["exposure"]
+    layout, basis, exposure_name = problem.layout, problem.basis, problem.arguments["exposure"]
     cell, schedule = layout.cells.cell, layout.schedule
     if data is None:
         table, sites, exposure = layout.cells.latest, basis.sites, layout.exposure
@@ -43,27 +40,27 @@ def target_of(model: "CompositeLink", data: TableLike, kind: str | None) -> Fine
         # An exposure that came with the counts was given per period, not per day.
         periods = schedule.periods
         lengths = schedule.lengths / (np.mean(periods.stop - periods.start) if layout.coarse_exposure else 1)
-        exposure = np.outer(table.exposure(exposure_name or model._arguments["cell_size"]), lengths)
+        exposure = np.outer(table.exposure(exposure_name or problem.arguments["cell_size"]), lengths)
     ids = table.column(cell) if table.has(cell) else table.frame.index.to_series()
-    keys = key_frame(model, pd.DataFrame({cell: ids.array}), schedule.steps.labels)
+    keys = key_frame(problem, pd.DataFrame({cell: ids.array}), schedule.steps.labels)
     return FineTarget(
         keys, basis.without_units(sites) if kind == "trend" else sites, exposure, exposure_name is not None
     )
 
 
-def key_frame(model: "CompositeLink", places: pd.DataFrame, times: pd.Index | None) -> pd.DataFrame:
+def key_frame(problem: CompositeProblem, places: pd.DataFrame, times: pd.Index | None) -> pd.DataFrame:
     """Each place at each time. A single series has no column for places, and a model without periods none for time."""
     repeats = 1 if times is None else len(times)
-    keys = places.iloc[np.repeat(np.arange(len(places)), repeats), : 0 if model._single else None]
+    keys = places.iloc[np.repeat(np.arange(len(places)), repeats), : 0 if problem.single else None]
     keys = keys.reset_index(drop=True)
-    if times is not None and model._arguments["period"]:
+    if times is not None and problem.arguments["period"]:
         keys["time"] = times[np.tile(np.arange(repeats), len(places))]
     return keys
 
 
-def fine_means(model: "CompositeLink", coefficients: np.ndarray) -> np.ndarray:
-    basis = model._basis
-    return exposed(model._layout.exposure, basis.log_rate(basis.sites, coefficients[None])[..., 0])
+def fine_means(problem: CompositeProblem, coefficients: np.ndarray) -> np.ndarray:
+    basis = problem.basis
+    return exposed(problem.layout.exposure, basis.log_rate(basis.sites, coefficients[None])[..., 0])
 
 
 def exposed(exposure: np.ndarray, log_rate: np.ndarray) -> np.ndarray:

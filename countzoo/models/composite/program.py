@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,10 @@ from countzoo.inference.samplers.sampling import Hints
 from countzoo.inference.samplers.target import INNER, OBSERVED
 from countzoo.likelihoods.pure.composite import range_log_density
 from countzoo.likelihoods.pure.poisson import poisson_draw
-from countzoo.models.composite.fit import starting_plan
 from countzoo.models.composite.kernels import Arrays, Counts
+from countzoo.models.composite.problem import CompositeProblem
+from countzoo.models.composite.solve import starting_plan
 from countzoo.models.composite.whitening import PRIOR_SPREAD, Whitening, prior_scales
-
-if TYPE_CHECKING:
-    from countzoo.models.composite.model import CompositeLink
 
 
 @jax.tree_util.register_dataclass
@@ -38,30 +36,28 @@ class _Terms:
     first_unit: int | None = field(metadata={"static": True})
 
 
-def build_program(model: "CompositeLink", priors: Priors) -> Callable[..., None]:
-    terms = _terms(model)
+def build_program(problem: CompositeProblem, whitening: Whitening, priors: Priors) -> Callable[..., None]:
+    terms = _terms(problem)
     for name in terms.sds:
         check_support(priors, name, 0.0)
-    return Partial(_program, model._problem, model._whitening, terms, dict(priors))
+    return Partial(_program, problem.arrays, whitening, terms, dict(priors))
 
 
-def build_hints(model: "CompositeLink") -> Hints:
-    return Hints(
-        dict(zip(_terms(model).sds, model._whitening.sds, strict=True)), target_accept=0.95, variational_steps=600
-    )
+def build_hints(problem: CompositeProblem, whitening: Whitening) -> Hints:
+    return Hints(dict(zip(_terms(problem).sds, whitening.sds, strict=True)), target_accept=0.95, variational_steps=600)
 
 
-def _terms(model: "CompositeLink") -> _Terms:
-    basis, names = model._basis, tuple(model._parameters.names)
-    design = Coefficients.of(basis.design, float(starting_plan(model, 1).coefficients[0]), PRIOR_SPREAD)
+def _terms(problem: CompositeProblem) -> _Terms:
+    basis, names = problem.basis, tuple(problem.parameters.names)
+    design = Coefficients.of(basis.design, float(starting_plan(problem, 1).coefficients[0]), PRIOR_SPREAD)
     trends, sds = names[len(design.names) : -len(basis.axes)], names[-len(basis.axes) :]
-    return _Terms(design, prior_scales(model), trends, sds, basis.unit_effects.start if basis.unit_effect else None)
+    return _Terms(design, prior_scales(problem), trends, sds, basis.unit_effects.start if basis.unit_effect else None)
 
 
-def _program(problem: Arrays, whitening: Whitening, terms: _Terms, priors: Priors, observe: bool = True) -> None:
+def _program(arrays: Arrays, whitening: Whitening, terms: _Terms, priors: Priors, observe: bool = True) -> None:
     half_t = [dist.FoldedDistribution(dist.StudentT(3.0, 0.0, scale)) for scale in terms.scales]
     sds = jnp.stack([scalar(name, default, priors) for name, default in zip(terms.sds, half_t, strict=True)])
-    diagonals, mode = problem.penalty.diagonals[:, whitening.penalised], whitening.mode[whitening.penalised]
+    diagonals, mode = arrays.penalty.diagonals[:, whitening.penalised], whitening.mode[whitening.penalised]
     deviation, reference = (lax.rsqrt(values**-2 @ diagonals) for values in (sds, whitening.sds))
     prior = _Standardised(whitening.root * deviation, mode * deviation / reference**2, whitening.root @ mode)
     penalised = deviation * prior.normal(numpyro.sample("coefficients" + INNER, prior))
@@ -72,14 +68,14 @@ def _program(problem: Arrays, whitening: Whitening, terms: _Terms, priors: Prior
         design = terms.design.sample(priors)
         trends = [scalar(name, dist.Normal(0.0, PRIOR_SPREAD), priors) for name in terms.trends]
     coefficients = jnp.zeros(len(whitening.mode)).at[whitening.penalised].set(penalised)
-    coefficients = coefficients.at[problem.penalty.fixed].set(jnp.concatenate([design, jnp.array(trends)]))
+    coefficients = coefficients.at[arrays.penalty.fixed].set(jnp.concatenate([design, jnp.array(trends)]))
     numpyro.deterministic("coefficients", coefficients)
     if terms.first_unit is not None:
         numpyro.deterministic("unit_effect", coefficients[terms.first_unit :])
-    if len(problem.taper.counts):
-        numpyro.factor("taper", problem.taper.log_density(coefficients))
-    counts = problem.counts
-    numpyro.sample(OBSERVED, _Reported(problem.means(coefficients), counts), obs=counts.least if observe else None)
+    if len(arrays.taper.counts):
+        numpyro.factor("taper", arrays.taper.log_density(coefficients))
+    counts = arrays.counts
+    numpyro.sample(OBSERVED, _Reported(arrays.means(coefficients), counts), obs=counts.least if observe else None)
 
 
 class _Standardised(dist.Distribution):

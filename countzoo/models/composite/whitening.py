@@ -6,18 +6,16 @@ Gaussian posterior of the model linearised at a reference fit. This only changes
 stays exact.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from countzoo.errors import InputError
 from countzoo.inference.running.runtime import float64
-from countzoo.models.composite.fit import run_solver, starting_plan
 from countzoo.models.composite.kernels import Arrays
-
-if TYPE_CHECKING:
-    from countzoo.models.composite.model import CompositeLink
+from countzoo.models.composite.problem import CompositeProblem
+from countzoo.models.composite.solve import run_solver, starting_plan
 
 PRIOR_SPREAD = 5.0
 _RANK_STEP = 64
@@ -40,21 +38,23 @@ class Whitening(NamedTuple):
     spread: Any
 
 
-def prior_scales(model: "CompositeLink") -> np.ndarray:
+def prior_scales(problem: CompositeProblem) -> np.ndarray:
     """For each axis, the sd at which the spline's main effect along it has a root mean square of about 1."""
-    basis = model._basis
+    basis = problem.basis
     totals = [np.sum(1 / spline.eigenvalues[spline.eigenvalues > 0]) for spline in basis.splines]
     return np.append(np.sqrt(basis.spline_size / np.array(totals)), [1.0] * basis.unit_effect)
 
 
 @float64
-def whiten(model: "CompositeLink") -> Whitening:
-    basis, plan = model._basis, starting_plan(model, 60)
+def whiten(problem: CompositeProblem) -> Whitening:
+    basis, plan = problem.basis, starting_plan(problem, 60)
     diagonals, fixed = np.asarray(basis.penalty.diagonals), np.asarray(basis.penalty.fixed)
     # Under the priors no variance is 0 and no trend infinite, as they can be in the classical fit.
-    plan = plan._replace(prior_scale=prior_scales(model), ridge=np.float64(PRIOR_SPREAD**-2), centre=plan.coefficients)
-    solution = run_solver(model, plan)[0]
-    root = np.asarray(_root_information(model._problem, solution.coefficients))
+    plan = plan._replace(
+        prior_scale=prior_scales(problem), ridge=np.float64(PRIOR_SPREAD**-2), centre=plan.coefficients
+    )
+    solution = run_solver(problem, plan)[0]
+    root = np.asarray(_root_information(problem.arrays, solution.coefficients))
     if not np.isfinite(root).all():
         raise InputError(
             "No surface with a finite likelihood was found to start from. Look for extreme counts or exposures."
@@ -72,7 +72,7 @@ def whiten(model: "CompositeLink") -> Whitening:
     spread, rest = np.linalg.inv(triangle), np.vstack([root[:, penalised], np.zeros((count, len(penalised)))])
     explained = turn.T @ rest
     deviation = (np.exp(solution.log_weights) @ diagonals[:, penalised]) ** -0.5
-    leading = _leading((rest - turn @ explained) * deviation, model.n_observed) / deviation
+    leading = _leading((rest - turn @ explained) * deviation, int(problem.observed.sum())) / deviation
     sds = np.exp(-solution.log_weights / 2)
     return Whitening(solution.coefficients, sds, penalised, leading, unpenalised, -spread @ explained, spread)
 

@@ -1,20 +1,17 @@
 """The bootstrap of the zero-inflated Gamma model."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from countzoo.errors import check_share
 from countzoo.inference.resampling.bootstrap import Tally
+from countzoo.models.gamma.problem import GammaProblem
 from countzoo.results.bootstrap import Bootstrap
 
-if TYPE_CHECKING:
-    from countzoo.models.gamma.fit import GammaFit  # noqa: F401
 
-
-class GammaBootstrap(Bootstrap["GammaFit"], tag="gamma.bootstrap"):
+class GammaBootstrap(Bootstrap[GammaProblem], tag="gamma.bootstrap"):
     """`predict` also gives the MSE of each component."""
 
     def quantiles(self, shares: Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:
@@ -32,5 +29,5 @@ class GammaBootstrap(Bootstrap["GammaFit"], tag="gamma.bootstrap"):
         )
 
     def _with_errors(self, predictions: pd.DataFrame, tally: Tally, level: float) -> pd.DataFrame:
-        parts = {f"{name}_mse": tally.mean(name) for name in ("p_zero", "positive_mean")}
+        parts = {f"{name}_mse": tally.mean(name) for name in ("p_zero", "positive_mean") if name in predictions}
         return super()._with_errors(predictions, tally, level).assign(**parts)

@@ -1,41 +1,20 @@
-"""The model's two parts as arrays. Rows that share a group and covariates are pooled into one cell."""
+"""The model's two parts, each a latent model. Rows that share a group and covariates are pooled into one."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from countzoo.data.formulas.formula import Design
 from countzoo.data.ids import locate_ids
 from countzoo.data.table import Table
-from countzoo.inference.logistic import Grouping
-
-
-class Rows(NamedTuple):
-    """One part's inner covariates[row, coefficient] and groups. Those from the fitted count on are new."""
-
-    covariates: Any
-    group: Any
-
-
-class Cells(NamedTuple):
-    """`of_row` is each observed row's cell. Without a random effect there are no `groups`."""
-
-    covariates: Any
-    groups: Grouping | None
-    of_row: Any
-
-    def sum(self, values: Array) -> Array:
-        return jax.ops.segment_sum(values, self.of_row, len(self.covariates))
-
-    def split(self, theta: Array) -> tuple[Array, Array]:
-        """The coefficients, and the effect's variance."""
-        size = self.covariates.shape[1]
-        return theta[:size], jnp.zeros(()) if self.groups is None else theta[size]
+from countzoo.effects.independent import Independent
+from countzoo.inference.latent.prediction import Wanted
+from countzoo.inference.latent.structure import Latent, Levels, Term
+from countzoo.likelihoods.families.base import Likelihood, Observed
+from countzoo.parameters import Scalar
 
 
 class Pair(NamedTuple):
@@ -45,21 +24,17 @@ class Pair(NamedTuple):
     zero: Any
 
 
-class Tallies(NamedTuple):
-    """Sufficient statistics: per cell of the positive part, then per cell of the zero part."""
+def tally(pools: Pair, zero: Any, log_amount: Any, module: Any = jnp) -> Pair:
+    """Each part's pooled responses, from whether each observed row is 0 and the logarithm that it has if not."""
 
-    positives: Any
-    total: Any
-    log_total: Any
-    size: Any
-    zeros: Any
+    def pooled(pool: Levels, *values: Any) -> Observed:
+        return Observed(*(pool.sum(part) if module is jnp else np.bincount(pool.index, part) for part in values))
 
-
-def tally(cells: Pair, zero: Array, log_amount: Array) -> Tallies:
-    log_amount = jnp.where(zero, 0.0, log_amount)
-    amount = jnp.where(zero, 0.0, jnp.exp(log_amount))
-    positives, total, log_total = (cells.positive.sum(values) for values in (1.0 - zero, amount, log_amount))
-    return Tallies(positives, total, log_total, cells.zero.sum(jnp.ones_like(log_amount)), cells.zero.sum(1.0 * zero))
+    logs, present = module.where(zero, 0.0, log_amount), 1.0 - zero
+    return Pair(
+        pooled(pools.positive, present * module.exp(logs), present, logs),
+        pooled(pools.zero, 1.0 * zero, present + zero),
+    )
 
 
 class Crossing:
@@ -98,17 +73,28 @@ class Crossing:
 
 
 class Part:
-    """A part's design and groups, and the cells that its observed rows pool into."""
+    """A part's design and groups. `pool` takes its observed rows to the engine's, of which each has a `group`."""
 
-    def __init__(self, design: Design, crossing: Crossing, observed: np.ndarray) -> None:
+    def __init__(
+        self, likelihood: Likelihood, prefix: str, design: Design, crossing: Crossing, observed: np.ndarray
+    ) -> None:
         self.design, self.crossing, self.columns, self.count = design, crossing, crossing.columns, crossing.count
-        self.rows = Rows(design.matrix, crossing.of_own_rows)
-        covariates, group = design.matrix[observed], self.rows.group[observed]
+        self.likelihood, self.effect_name = likelihood, f"{prefix}effect"
+        self.deviations = (Scalar.deviation(f"{prefix}sd_group", 1.5),) * bool(self.columns)
+        self.rows = Wanted(design.matrix, crossing.of_own_rows)
+        covariates, group = self.rows.take(observed)
         order = np.lexsort([*covariates.T[::-1], group])
         opens = np.r_[True, (np.diff(np.c_[group, covariates][order], axis=0) != 0).any(axis=1)]
         of_row, first = np.empty(len(order), int), order[opens]
         of_row[order] = np.cumsum(opens) - 1
-        self.cells = Cells(covariates[first], Grouping(group[first], self.count) if self.columns else None, of_row)
+        self.pool, self.covariates, self.group = Levels((len(first),), of_row), covariates[first], group[first]
 
-    def rows_of(self, table: Table) -> Rows:
-        return Rows(self.design.rows(table), self.crossing.of_rows(table))
+    def latent(self, rows: Wanted | None = None) -> Latent:
+        """With a cell for each fitted group, and for each new one among `rows`."""
+        count = self.count if rows is None else max(self.count, int(rows.cell.max()) + 1)
+        cells = Levels((count,), None if len(self.group) == count == self.count else self.group)
+        terms = [Term(Independent(self.effect_name, self.deviations, (count,)), int(not self.likelihood.log_link))]
+        return Latent.of(self.likelihood, np.ascontiguousarray(self.covariates.T), cells, terms * bool(self.columns))
+
+    def rows_of(self, table: Table) -> Wanted:
+        return Wanted(self.design.rows(table), self.crossing.of_rows(table))

@@ -1,22 +1,21 @@
 """The distribution of a new amount given the data, at fixed parameters."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
-from countzoo.inference.latent.quadrature import mode
+from countzoo.inference.latent.quadrature import posterior_grids
+from countzoo.results.laws import pearson
 
-_REACH = 9.0
 _VALUES_AT_ONCE = 2_000_000
 
 
 class Mixture(NamedTuple):
     """For each row: 0, or Gamma around exp(log_mean + effect) with the effect drawn from its posterior.
 
-    `shapes` and `scaled` are the row's group's evidence, as `fit.gamma_kernel` gives it, and 0 for a new group.
+    `shapes` and `scaled` are the row's group's evidence, the `count` and `mean` of the engine's, and 0 for a new group.
     """
 
     p_zero: np.ndarray
@@ -71,18 +70,43 @@ class Mixture(NamedTuple):
 
     def _grids(self, count: np.ndarray, scaled: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Even grids of effects with their posterior weights, fine enough for the Gamma's own spread."""
-        variance = max(self.variance, 1e-16)
-        with jax.enable_x64(True):
-            turned, fitted = jax.device_get(_mode(count, scaled, variance))
-        deviation = np.sqrt(variance / (1 + variance * fitted))
-        size = int(np.clip(4 * _REACH * deviation.max() * np.sqrt(max(self.shape, 1.0)), 64, 20_000))
+        # The posterior's precision is at least the smaller of what the prior's mean and the data's own would give.
+        deviation = np.sqrt(self.variance / (1 + self.variance * np.minimum(count, scaled).min()))
+        size = int(np.clip(36 * deviation * np.sqrt(max(self.shape, 1.0)), 64, 20_000))
         step = max(1, _VALUES_AT_ONCE // size)
         for first in range(0, len(count), step):
             rows = slice(first, first + step)
-            # The posterior's long tail is on the side of large effects.
-            effects = deviation[rows, None] * np.linspace(-_REACH, 1.5 * _REACH, size) - turned[rows, None]
-            density = -count[rows, None] * effects - scaled[rows, None] * np.exp(-effects) - effects**2 / (2 * variance)
-            yield rows, effects, special.softmax(density, axis=1)
+            turned, weights = posterior_grids(count[rows], scaled[rows], self.variance, size)
+            yield rows, -turned[:, ::-1], weights[:, ::-1]
 
 
-_mode = jax.jit(mode)
+class AmountLaw(NamedTuple):
+    """With this `chance` a Gamma amount of mean `positive_mean`, and otherwise 0."""
+
+    chance: np.ndarray
+    positive_mean: np.ndarray
+    shape: Any
+
+    @property
+    def rate(self) -> np.ndarray:
+        return self.chance * self.positive_mean
+
+    def above(self, threshold: float) -> np.ndarray:
+        return self.chance * special.gammaincc(self.shape, self.shape * threshold / self.positive_mean)
+
+    def draw(self, generator: np.random.Generator, rounds: int) -> np.ndarray:
+        size = (rounds, *self.chance.shape)
+        return (generator.random(size) < self.chance) * generator.gamma(
+            self.shape, self.positive_mean / self.shape, size
+        )
+
+    def residuals(self, amounts: np.ndarray, type: str, generator: np.random.Generator) -> np.ndarray:
+        errors, ratio = amounts - self.rate, np.where(amounts > 0, amounts / self.positive_mean, 1.0)
+        if type == "deviance":
+            by_chance = np.log(np.where(amounts > 0, self.chance, 1 - self.chance))
+            return np.sign(errors) * np.sqrt(2 * (self.shape * (ratio - 1 - np.log(ratio)) - by_chance))
+        return (
+            errors
+            if type == "response"
+            else pearson(errors, self.rate * (self.positive_mean * (1 + 1 / self.shape) - self.rate))
+        )

@@ -13,7 +13,7 @@ from countzoo.inference.running.runtime import keys
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.models.synthesis import gibbs, partition, plain
 from countzoo.models.synthesis.predict import Latest
-from countzoo.models.synthesis.window import Prior, Regression, State, WeightPaths, Window, by_cluster, draw_paths
+from countzoo.models.synthesis.window import Prior, State, WeightPaths, WeightRegression, Window, by_cluster, draw_paths
 
 _SERIES_PER_MOVE, _MOST_MOVES_PER_SWEEP = 8, 8
 _SEARCH_MOVES_PER_SERIES, _SEARCH_MOVES_PER_CLUSTER = 10, 30
@@ -56,7 +56,7 @@ class Kernel:
             sweeps, dispersion, shared = np.int32(self.thin), np.float64(self.dispersion), self.variant == "mbps2"
             return plain.advance(key[0], state, window, sweeps, dispersion, clustered=self.clustered, shared=shared)
         advance = partial(gibbs.advance, clustered=self.clustered)
-        unset = Regression(state.factors, state.log_mean, state.log_mean, window.prior.noisy)
+        unset = WeightRegression(state.factors, state.log_mean, state.log_mean, window.prior.noisy)
         if not self.clustered or window.prior.step_sd is not None:
             return advance(key[0], state, unset, state.labels, window, np.array([0, 2 * self.thin], np.int32))[0]
         state, regression = advance(
@@ -67,15 +67,17 @@ class Kernel:
         return advance(key[2], state, regression, labels, window, np.array([1, 2], np.int32))[0]
 
 
-def _rough(window: Window) -> Regression:
+def _rough(window: Window) -> WeightRegression:
     """A Gaussian regression of the log counts on the agents' means, to start from."""
     prior, counts, variances = jax.device_get((window.prior, window.counts, window.variances))
     variance = prior.noise_sd**2 + np.tensordot(prior.mean[1:] ** 2, variances, 1) + 1 / (counts + 0.5)
-    return Regression(window.means, np.log(counts + 0.5), window.observed * prior.noise_sd**2 / variance, np.True_)
+    return WeightRegression(
+        window.means, np.log(counts + 0.5), window.observed * prior.noise_sd**2 / variance, np.True_
+    )
 
 
 @partial(jax.jit, static_argnames="clusters")
-def _first_paths(key: Array, labels: Array, regression: Regression, prior: Prior, clusters: int) -> WeightPaths:
+def _first_paths(key: Array, labels: Array, regression: WeightRegression, prior: Prior, clusters: int) -> WeightPaths:
     return draw_paths(splitmix_key(key), by_cluster(regression.terms(prior), labels, clusters), prior, True)
 
 

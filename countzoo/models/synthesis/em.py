@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from countzoo.algebra.lapack import one_at_a_time
 from countzoo.inference.optimisers.status import CONVERGED, NON_FINITE, STEP_LIMIT
-from countzoo.inference.resampling.bootstrap import Replicate, scored
+from countzoo.inference.resampling.bootstrap import Replicate, Sums, scored
 from countzoo.inference.samplers import ffbs
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.synthesis.window import (
-    Regression,
     Values,
+    WeightRegression,
     Window,
     by_cluster,
     cluster_sizes,
@@ -115,7 +115,7 @@ def _weights(estimate: Estimate, window: Window, site: Array, precision: Array, 
     precision = precision / (1 + precision * noise)
     if prior.step_sd is None:
         precision *= jnp.where(prior.noisy, noise, 1.0)
-    terms = Regression(window.means + reach * pull, site, precision, prior.noisy).terms(prior)
+    terms = WeightRegression(window.means + reach * pull, site, precision, prior.noisy).terms(prior)
 
     # The factors' conditional covariance is diag(variances) − gain × reach reach'.
     loadings = jnp.eye(len(weights) + 1, len(reach), -1).at[-1].set(-prior.mean[1:])
@@ -151,7 +151,7 @@ def _sampling_variances(end: _Progress, window: Window) -> tuple[Array, Array]:
     variance = spread(weights[:, labels], window.variances) + noise_variance[labels]
     gain = window.observed / (variance + jnp.exp(-end.log_mean - end.uncertainty / 2))
     terms = by_cluster(
-        Regression(window.means, end.log_mean, gain, prior.noisy).terms(prior), labels, len(noise_variance)
+        WeightRegression(window.means, end.log_mean, gain, prior.noisy).terms(prior), labels, len(noise_variance)
     )
     latest = jnp.where(prior.noisy, noise_variance[:, -1], 1.0)
     if prior.step_sd is None:
@@ -167,9 +167,9 @@ def _sampling_variances(end: _Progress, window: Window) -> tuple[Array, Array]:
     return covariance, 2 / (information + prior.noise_dof / latest**2)
 
 
-def replicate(key: Array, shared: tuple[Estimate, Window, ScoredCells, Array]) -> Replicate:
+def replicate(key: Array, shared: tuple[Estimate, Window, ScoredCells, Array, Sums | None]) -> Replicate:
     """One refit to counts simulated from the fit. `reported` are the places of the model's own parameters."""
-    truth, window, rows, reported = shared
+    truth, window, rows, reported, sums = shared
     normal_key, count_key = jax.random.split(splitmix_key(key))
     own = truth.weights[:, truth.labels]
     sd = jnp.sqrt(spread(own, window.variances) + truth.noise_variance[truth.labels])
@@ -182,4 +182,4 @@ def replicate(key: Array, shared: tuple[Estimate, Window, ScoredCells, Array]) -
         variance = spread(weights, rows.variances) + estimate.noise_variance[cells]
         return jnp.where(rows.known, jnp.exp(combine(weights, rows.means) + variance / 2), 1.0)
 
-    return scored(outcome.params[reported], outcome.status, expected(outcome.estimate), expected(truth))
+    return scored(outcome.params[reported], outcome.status, expected(outcome.estimate), expected(truth), sums)

@@ -44,7 +44,7 @@ class Forecasting(ABC):
         columns = {"mean": draws.mean(axis=0), "median": scores.quantiles(draws, 0.5), "lower": lower, "upper": upper}
         return panel.keys(periods).assign(**{name: values.ravel() for name, values in columns.items()})
 
-    def _warn_of_overflow(self) -> None:
+    def warn_of_overflow(self) -> None:
         panel, _, draws = self._forecast_counts()
         if len(wild := panel.ids[np.isinf(draws).any(axis=(0, 2))]):
             warn(f"Some forecast draws overflowed and are infinite, for {len(wild)} series such as {wild[0]!r}.")

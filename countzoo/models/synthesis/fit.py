@@ -1,7 +1,8 @@
 """The classical fit and its bootstrap."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,30 +11,31 @@ import pandas as pd
 from countzoo.data.table import TableLike
 from countzoo.errors import check_choice
 from countzoo.inference.optimisers.status import Status
-from countzoo.inference.resampling.bootstrap import Job
+from countzoo.inference.resampling.bootstrap import Job, Sums
 from countzoo.models.synthesis import chain, em, predict, simulate
 from countzoo.models.synthesis.clusters import numbered
-from countzoo.results.bootstrap import Bootstrap, Tally
+from countzoo.models.synthesis.problem import SynthesisProblem
+from countzoo.results.bootstrap import Bootstrap
 from countzoo.results.fit import Fit
+from countzoo.results.laws import CountLaw, Law
+from countzoo.results.problem import Specification
+from countzoo.results.responses import Responses
 
-if TYPE_CHECKING:
-    from countzoo.models.synthesis.model import Synthesis
 
-
-class SynthesisBootstrap(Bootstrap["SynthesisFit"], tag="synthesis.bootstrap"):
+class SynthesisBootstrap(Bootstrap[SynthesisProblem], tag="synthesis.bootstrap"):
     """Refits of simulated counts, with the agents' forecasts and the clusters held fixed."""
-
-    def _with_errors(self, predictions: pd.DataFrame, tally: Tally, level: float) -> pd.DataFrame:
-        frame = super()._with_errors(predictions, tally, level)
-        return frame.assign(mse=frame["mse"].where(frame["mean"].notna()))
 
 
 @dataclass(eq=False, repr=False)
-class SynthesisFit(Fit["Synthesis"], tag="synthesis.fit"):
+class SynthesisFit(Fit[SynthesisProblem], Responses, tag="synthesis.fit"):
     """`params` are the latest period's, averaged over the series. Errors take the clusters as known."""
 
     _paths: dict[str, np.ndarray] = field(default_factory=dict)
     """`labels` by series, and `weights` and `noise_variance` by cluster and synthesised period."""
+
+    @property
+    def paths(self) -> dict[str, np.ndarray]:
+        return self._paths
 
     @property
     def dof(self) -> float:
@@ -42,12 +44,12 @@ class SynthesisFit(Fit["Synthesis"], tag="synthesis.fit"):
 
     def clusters(self) -> pd.Series:
         """Each series' cluster, numbered from 1 by falling size."""
-        return numbered(self._paths["labels"], self.model._panel.names)
+        return numbered(self._paths["labels"], self.problem.panel.names)
 
     def weights(self) -> pd.DataFrame:
         """The smoothed weights of every series and synthesised period."""
         labels = self._paths["labels"]
-        return self.model._weights_frame(
+        return self.problem.weights_frame(
             self._paths["weights"][:, labels], self._paths["noise_variance"][labels] ** 0.5
         )
 
@@ -57,27 +59,28 @@ class SynthesisFit(Fit["Synthesis"], tag="synthesis.fit"):
         It is blank before `start`. These are fitted values: `backtest` gives true forecasts of the past.
         """
         check_choice("kind", kind, (None, "mean"))
-        keys, series, periods = self.model._panel.locate(data)
-        mean = predict.expected_count(*self.model._log_moments(**self._paths))
-        return keys.assign(mean=self.model._panel.at_rows(mean, series, periods))
+        keys, series, periods = self.problem.panel.locate(data)
+        mean = predict.expected_count(*self.problem.log_moments(**self._paths))
+        return keys.assign(mean=self.problem.panel.at_rows(mean, series, periods))
 
-    def residuals(self) -> pd.Series:
-        """Pearson residuals under the Poisson-lognormal distribution of each count."""
-        panel = self.model._panel
-        centre, variance = self.model._log_moments(**self._paths)
-        mean = predict.expected_count(centre, variance)
-        residuals = (panel.counts[:, panel.start :] - mean) / np.sqrt(mean + mean**2 * np.expm1(variance))
-        rows = panel.at_rows(residuals, panel.row_series, panel.row_period)
-        return pd.Series(rows, panel.table.frame.index, name="residual")
+    def forecast(self, level: float = 0.95, *, steps: int | None = None) -> pd.DataFrame:
+        """Each series' count `horizon` periods after the last. The weights count as known, so intervals run short."""
+        panel = self.problem.panel
+        rows = panel.keys(np.array([panel.forecast_period(steps)]))
+        return (
+            self.predict(rows)
+            .join(self.interval(rows, level)[["median", "lower", "upper"]])
+            .assign(horizon=panel.horizon)
+        )
 
     def simulate(self, seed: int | None = None) -> pd.DataFrame:
         """The data with new counts from `start` on, given the agents' forecasts and the fitted paths."""
-        self._require_finite()
-        return simulate.simulated_table(self.model._panel, *self.model._log_moments(**self._paths), seed)
+        self.require_finite()
+        return simulate.simulated_table(self.problem.panel, *self.problem.log_moments(**self._paths), seed)
 
-    def _job(self, data: TableLike, kind: str | None) -> Job:
-        model, panel = self.model, self.model._panel
-        window, agents = model._window(), model._forecasts
+    def job(self, data: TableLike, kind: str | None, sums: Sums | None = None) -> Job:
+        model, panel = self.model, self.problem.panel
+        window, agents = model.problem.window(), model.problem.forecasts
         _, series, periods = panel.locate(data)
         known = ~np.isnan(self.predict(data)["mean"].to_numpy())
         periods = np.where(known, periods - panel.start, 0)
@@ -90,16 +93,25 @@ class SynthesisFit(Fit["Synthesis"], tag="synthesis.fit"):
         rows = em.ScoredCells(
             series, places, known, agents.means[:, series, periods], agents.variances[:, series, periods]
         )
-        shared = em.Estimate(self._paths["labels"], **padded), window, rows, np.arange(len(self.params))
+        shared = em.Estimate(self._paths["labels"], **padded), window, rows, np.arange(len(self.params)), sums
         # One refit to a batch: a batch would wait for its slowest member, and is no quicker per step.
         return Job(em.replicate, shared, max(2000 * window.counts.size, 4_000_000))
+
+    def _own_law(self, kind: str | None) -> CountLaw:
+        """The negative binomial with the mean and variance of each count's Poisson-lognormal distribution."""
+        centre, variance = (values[self.problem.cells()] for values in self.problem.log_moments(**self._paths))
+        return CountLaw(predict.expected_count(centre, variance), excess=np.expm1(variance))
+
+    def _laws(self, data: TableLike, kind: str | None = None) -> Iterator[Law]:
+        centre, variance = self.problem.log_moments(**self._paths)
+        return self.problem.laws(data, predict.expected_count(centre, variance)[None], variance)
 
     def _bootstrap_type(self) -> type[Bootstrap[Any]]:
         return SynthesisBootstrap
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         return [
-            *super()._notes(),
+            *super().notes(),
             f"Clusters: {self.clusters().max()}. Standard errors take them as known, and AIC and BIC count "
             f"about {self.dof:.0f} effective parameters.",
         ]
@@ -110,10 +122,10 @@ class _Uncertainty(NamedTuple):
     dof: float
 
 
-def fit_em(model: "Synthesis") -> SynthesisFit:
+def fit_em(model: Specification[SynthesisProblem]) -> SynthesisFit:
     """The partition starts where a search with a fixed seed ends, so the fit is repeatable."""
-    panel, kernel = model._panel, model._kernel()
-    window = model._window()
+    panel, kernel = model.problem.panel, model.problem.kernel()
+    window = model.problem.window()
     labels = kernel.search(0, window, chain.first_labels("one", 0, len(panel.ids)), effort=3)
     shape = kernel.clusters, window.counts.shape[1]
     prior = window.prior
@@ -127,14 +139,14 @@ def fit_em(model: "Synthesis") -> SynthesisFit:
         "weights": weights[..., window.first :],
         "noise_variance": noise_variance[:, window.first :],
     }
-    count = len(model._parameters.names)
+    count = len(model.problem.parameters.names)
     shares = np.bincount(labels, minlength=kernel.clusters) / len(labels)
     with np.errstate(all="ignore"):
-        densities = predict.log_density(panel.counts[:, panel.start :], *model._log_moments(**paths))
-        seen = model._forecasts.available & ~np.isnan(panel.counts[:, panel.start :])
+        densities = predict.log_density(panel.counts[:, panel.start :], *model.problem.log_moments(**paths))
+        seen = model.problem.forecasts.available & ~np.isnan(panel.counts[:, panel.start :])
         loglik = densities[seen].sum() + kernel.clustered * np.log(shares[labels]).sum()
         covariance, dof = _uncertainty(outcome, shares, window, count, kernel.clustered)
-    params, cov = model._parameters.labelled(outcome.params[:count], covariance, np.zeros(count, bool))
+    params, cov = model.problem.parameters.labelled(outcome.params[:count], covariance, np.zeros(count, bool))
     status = Status.from_code(outcome.status) if np.isfinite(loglik) else Status.NON_FINITE
     return SynthesisFit(model, "em", params, cov, float(loglik), status, int(outcome.steps), [], {"dof": dof}, paths)
 

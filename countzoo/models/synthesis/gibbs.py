@@ -15,12 +15,13 @@ from jax import Array, lax
 
 from countzoo.inference.samplers import ffbs
 from countzoo.inference.samplers.splitmix import splitmix_key
-from countzoo.likelihoods.pure.polya_gamma import gamma_draw, polya_gamma_draw
+from countzoo.likelihoods.pure.gamma import gamma_draw
+from countzoo.likelihoods.pure.polya_gamma import polya_gamma_draw
 from countzoo.models.synthesis.window import (
     NOISE,
-    Regression,
     State,
     WeightPaths,
+    WeightRegression,
     Window,
     by_cluster,
     choose,
@@ -67,8 +68,15 @@ def _remainder(window: Window, surrogate: _Surrogate, log_mean: Array) -> Array:
 
 @partial(jax.jit, static_argnames="clustered")
 def advance(
-    key: Array, state: State, regression: Regression, labels: Array, window: Window, span: Array, *, clustered: bool
-) -> tuple[State, Regression]:
+    key: Array,
+    state: State,
+    regression: WeightRegression,
+    labels: Array,
+    window: Window,
+    span: Array,
+    *,
+    clustered: bool,
+) -> tuple[State, WeightRegression]:
     """Run the half-sweeps from span[0] up to span[1]. Even ones update the series, and odd ones the clusters.
 
     A span that starts with the clusters needs the `regression` that the one before it left, and takes
@@ -76,7 +84,7 @@ def advance(
     """
     key, surrogate, noisy = splitmix_key(key), _surrogate(window.counts), window.prior.noisy
 
-    def series(key: Array, state: State, *_: object) -> tuple[State, Regression, Array]:
+    def series(key: Array, state: State, *_: object) -> tuple[State, WeightRegression, Array]:
         site_key, cell_key = jax.random.split(key)
         omega = polya_gamma_draw(site_key, surrogate.trials, state.log_mean - surrogate.log_size, 1, NOISE)
         value = surrogate.log_size + (surrogate.successes - surrogate.trials / 2) / omega
@@ -86,12 +94,14 @@ def advance(
             jnp.where(noisy, state.log_mean, value),
             jnp.where(noisy, window.observed, sites.precision),
         )
-        return state, Regression(state.factors, response, precision, noisy), state.labels
+        return state, WeightRegression(state.factors, response, precision, noisy), state.labels
 
-    def clusters(key: Array, state: State, regression: Regression, labels: Array) -> tuple[State, Regression, Array]:
+    def clusters(
+        key: Array, state: State, regression: WeightRegression, labels: Array
+    ) -> tuple[State, WeightRegression, Array]:
         return _update_clusters(key, state, window, surrogate, regression, labels), regression, labels
 
-    def half(number: Array, carried: tuple[State, Regression, Array]) -> tuple[State, Regression, Array]:
+    def half(number: Array, carried: tuple[State, WeightRegression, Array]) -> tuple[State, WeightRegression, Array]:
         return lax.cond(number % 2 == 0, series, clusters, jax.random.fold_in(key, number), *carried)
 
     return lax.fori_loop(span[0], span[1], half, (state, regression, labels))[:2]
@@ -146,7 +156,7 @@ def _update_series(
 
 
 def _update_clusters(
-    key: Array, state: State, window: Window, surrogate: _Surrogate, regression: Regression, labels: Array
+    key: Array, state: State, window: Window, surrogate: _Surrogate, regression: WeightRegression, labels: Array
 ) -> State:
     """The clusters' paths under the proposed `labels`, given the factors.
 

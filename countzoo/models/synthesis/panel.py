@@ -10,6 +10,7 @@ from countzoo.data.names import check_names, check_optional_names
 from countzoo.data.table import Table, TableLike, require_events
 from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, listing
+from countzoo.forecasting.baselines import carried_forward
 
 MAX_SERIES, MAX_PERIODS, MAX_CELLS = 2_000, 3_000, 500_000
 _MAX_COUNT = 1e9
@@ -90,6 +91,13 @@ class Panel:
         except InputError as error:
             raise InputError(f"{argument}={label!r} is not a period of the data. {error}") from None
 
+    def forecast_period(self, steps: int | None) -> int:
+        if steps not in (None, self.horizon):
+            raise InputError(
+                f"This synthesis forecasts {self.horizon} ahead. For steps={steps}, build it with horizon={steps}."
+            )
+        return self.length - 1
+
     def label(self, position: int) -> str:
         return str(self.timeline.labels(np.array([position]))[0]).removesuffix(" 00:00:00")
 
@@ -145,13 +153,3 @@ class Panel:
                 "Add periods, lower the horizon or, with agents of your own, set start."
             )
         return start
-
-
-def carried_forward(values: np.ndarray) -> np.ndarray:
-    """Blanks along the last axis replaced by the last value before them."""
-    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(values.shape[-1])), axis=-1)
-    return np.take_along_axis(values, latest, axis=-1)
-
-
-def lagged(values: np.ndarray, lag: int) -> np.ndarray:
-    return np.pad(values, ((0, 0), (lag, 0)), constant_values=np.nan)[:, : values.shape[1]]

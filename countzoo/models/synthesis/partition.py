@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 
 from countzoo.inference.samplers import ffbs
 from countzoo.inference.samplers.splitmix import splitmix_key
-from countzoo.models.synthesis.window import Prior, Regression, choose, cluster_sizes, uniforms
+from countzoo.models.synthesis.window import Prior, WeightRegression, choose, cluster_sizes, uniforms
 
 _SPLIT_SHARE = 0.2
 _LAUNCH_STEPS = 3
@@ -32,7 +32,9 @@ class _Clusters(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="clusters")
-def regroup(key: Array, labels: Array, regression: Regression, prior: Prior, moves: Array, *, clusters: int) -> Array:
+def regroup(
+    key: Array, labels: Array, regression: WeightRegression, prior: Prior, moves: Array, *, clusters: int
+) -> Array:
     """Labels after `moves` moves, each a Gibbs draw of one series' label, or a split or merge.
 
     The kind of each move is random, so the whole is reversible.

@@ -15,8 +15,8 @@ from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods.pure.polya_gamma import polya_gamma_draw
 from countzoo.models.synthesis.window import (
     NOISE,
-    Regression,
     State,
+    WeightRegression,
     Window,
     by_cluster,
     choose,
@@ -62,7 +62,7 @@ def advance(
             noise = variance * precision * (site - combine(weights, factors)) + jnp.sqrt(variance) * draws[-1]
 
         terms = by_cluster(
-            Regression(factors, site - noise, precision, jnp.array(False)).terms(prior), labels, clusters
+            WeightRegression(factors, site - noise, precision, jnp.array(False)).terms(prior), labels, clusters
         )
         paths = draw_paths(keys[2], terms, prior, False)
         if not shared:

@@ -1,30 +1,30 @@
 """Posterior draws of a synthesis, and what users ask of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countzoo.data.table import TableLike
-from countzoo.errors import listing
+from countzoo.errors import check_choice, listing
 from countzoo.models.synthesis import clusters
 from countzoo.models.synthesis.export import Forecasting
 from countzoo.models.synthesis.panel import Panel
+from countzoo.models.synthesis.problem import SynthesisProblem
 from countzoo.results import arviz
-from countzoo.results.posterior import Posterior, summarise_draws
+from countzoo.results.laws import Law
+from countzoo.results.posterior import RowPosterior
 from countzoo.results.summary import Summary
-
-if TYPE_CHECKING:
-    from countzoo.models.synthesis.model import Synthesis  # noqa: F401
 
 R_HAT_LIMIT = 1.05
 _LEAST_SIZE = 100
 
 
 @dataclass(eq=False, repr=False)
-class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.posterior"):
+class SynthesisPosterior(RowPosterior[SynthesisProblem], Forecasting, tag="synthesis.posterior"):
     """`params` are the latest period's, averaged over the series, so the clusters' labels do not matter."""
 
     _arrays: dict[str, np.ndarray] = field(default_factory=dict)
@@ -33,8 +33,8 @@ class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.pos
     def summary(self, level: float = 0.95) -> Summary:
         summary, counts = super().summary(level), self._draws("clusters")
         notes = [f"Clusters: {self.clusters().max()} in the representative partition, {counts.mean():.1f} on average."]
-        limit = self.model._kernel().clusters
-        if limit < len(self.model._panel.ids) and np.mean(counts == limit) > 0.5:
+        limit = self.problem.kernel().clusters
+        if limit < len(self.problem.panel.ids) and np.mean(counts == limit) > 0.5:
             notes.append(f"Most draws use all {limit} clusters, so max_clusters binds.")
         if self.settings["sampler"] != "variational":
             notes.append(
@@ -45,59 +45,60 @@ class SynthesisPosterior(Posterior["Synthesis"], Forecasting, tag="synthesis.pos
         summary.notes[1:1] = notes
         return summary
 
-    def forecast(self, level: float = 0.95) -> pd.DataFrame:
+    def forecast(self, level: float = 0.95, *, steps: int | None = None) -> pd.DataFrame:
         """Each series' count `horizon` periods after the last: `mean`, `median` and a prediction interval.
 
         `r_hat` and `ess_bulk` are those of the forecast's mean over the draws.
         """
+        self.problem.panel.forecast_period(steps)
         checks = self._forecast_diagnostics[["r_hat", "ess_bulk"]].reset_index(drop=True)
-        return self._forecast_table(level).join(checks)
-
-    def predict(self, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
-        """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of the expected count."""
-        keys, series, periods = self.model._panel.locate(data)
-        draws = self.model._panel.at_rows(self._draws("mean"), series, periods)
-        return summarise_draws(keys, draws.astype(float), level)
+        return self._forecast_table(level).join(checks).assign(horizon=self.problem.panel.horizon)
 
     def clusters(self) -> pd.Series:
         """The representative partition: the draw nearest to `co_clustering()`, numbered from 1 by falling size."""
-        return clusters.numbered(clusters.representative(self._draws("cluster")), self.model._panel.names)
+        return clusters.numbered(clusters.representative(self._draws("cluster")), self.problem.panel.names)
 
     def co_clustering(self) -> pd.DataFrame:
         """The probability that two series are in one cluster."""
-        names = self.model._panel.names
+        names = self.problem.panel.names
         return pd.DataFrame(clusters.co_clustering(self._draws("cluster")), names, names.rename(None))
 
     def weights(self) -> pd.DataFrame:
         """The posterior mean weights of every series and synthesised period."""
-        return self.model._weights_frame(self._arrays["weights"], self._arrays["noise_sd"])
+        return self.problem.weights_frame(self._arrays["weights"], self._arrays["noise_sd"])
 
     def factors(self) -> pd.DataFrame:
         """The posterior means of the agents' latent factors, on the log scale."""
         model, offsets = self.model, self._arrays["factors"]
-        means = model._forecasts.means[..., : offsets.shape[-1]] + offsets
-        return model._period_frame(dict(zip(model._agents.names, means, strict=True)))
+        means = model.problem.forecasts.means[..., : offsets.shape[-1]] + offsets
+        return model.problem.period_frame(dict(zip(model.problem.agents.names, means, strict=True)))
 
     def r_squared(self, paired: bool = False) -> pd.DataFrame:
         """Over the draws, the R² of each agent's latent factor on all the others or, if `paired`, on each other."""
         offsets = self._arrays["factors"]
         covariance = np.moveaxis(self._arrays["products"] - offsets * offsets[:, None], (0, 1), (-2, -1))
         with np.errstate(all="ignore"):
-            return self.model._period_frame(clusters.r_squared(covariance, self.model._agents.names, paired))
+            return self.problem.period_frame(clusters.r_squared(covariance, self.problem.agents.names, paired))
+
+    def _laws(self, data: TableLike, kind: str | None = None) -> Iterator[Law]:
+        """The spread around each draw's expected count is that at the posterior mean weights."""
+        check_choice("kind", kind, (None, "mean"))
+        own = np.arange(len(self.problem.panel.ids)), self._arrays["weights"], self._arrays["noise_sd"] ** 2
+        return self.problem.laws(data, self._draws("mean"), self.problem.log_moments(*own)[1])
 
     def _forecast_counts(self) -> tuple[Panel, np.ndarray, np.ndarray]:
-        panel = self.model._panel
+        panel = self.problem.panel
         return panel, np.array([panel.length - 1]), self._arrays["counts"][..., None]
 
     @cached_property
     def _forecast_diagnostics(self) -> pd.DataFrame:
-        return arviz.diagnostics(self._groups["posterior"]["forecast_mean"]).set_axis(self.model._panel.ids)
+        return arviz.diagnostics(self._groups["posterior"]["forecast_mean"]).set_axis(self.problem.panel.ids)
 
     def _labels(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
-        panel = self.model._panel
+        panel = self.problem.panel
         dims = {"cluster": ["series"], "forecast_mean": ["series"], "mean": ["series", "period"], "response": ["row"]}
         periods = [panel.label(period) for period in range(panel.start, panel.length)]
-        rows = np.flatnonzero(self.model._synthesised_rows())
+        rows = np.flatnonzero(self.problem.observed)
         return dims, {"series": panel.ids.astype(str), "period": periods, "row": rows}
 
     def _problems(self) -> list[str]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
 from countzoo.models.synthesis.agents.collect import Forecasts
 from countzoo.models.synthesis.window import Prior
+from countzoo.results.laws import poisson_counts
 
 _LEAST_DRAWS = 2000
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -105,8 +105,23 @@ def draw_counts(rng: np.random.Generator, centre: np.ndarray, variance: np.ndarr
     """One count per element: NaN where the centre is, and infinite where the mean overflows."""
     with np.errstate(over="ignore"):
         mean = np.exp(centre + np.sqrt(variance) * rng.standard_normal(centre.shape))
-    usable = mean <= LARGEST_MEAN
-    return np.where(usable, rng.poisson(np.where(usable, mean, 0.0)), mean + np.inf)
+    return poisson_counts(rng, mean)
+
+
+class LognormalCounts(NamedTuple):
+    """Poisson counts with mean `rate`, whose log mean is normal with this `variance`."""
+
+    rate: np.ndarray
+    variance: np.ndarray
+
+    def draw(self, generator: np.random.Generator, rounds: int) -> np.ndarray:
+        return draw_counts(
+            generator, (np.log(self.rate) - self.variance / 2)[None].repeat(rounds, axis=0), self.variance
+        )
+
+    def above(self, threshold: float) -> np.ndarray:
+        drawn = self.draw(np.random.default_rng(0), -(-2 * _LEAST_DRAWS // len(self.rate)))
+        return np.where(np.isnan(self.rate), np.nan, np.mean(drawn > threshold, axis=0))
 
 
 def forecast_counts(rng: np.random.Generator, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:

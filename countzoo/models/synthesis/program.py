@@ -1,6 +1,6 @@
 """The NumPyro program, with the labels, the factors and the intercept noise summed or integrated out."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ from countzoo.inference.samplers.sampling import Hints
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.inference.samplers.target import INNER, OBSERVED
 from countzoo.likelihoods.poisson import LogPoisson
+from countzoo.models.synthesis.problem import SynthesisProblem
+from countzoo.models.synthesis.settings import PROGRAM_EVOLUTION
 from countzoo.models.synthesis.window import State, Window, combine, draw_factors, normals, spread
 
 
@@ -89,3 +91,11 @@ def states(draws: Mapping[str, np.ndarray], window: Window, seed: int) -> Iterat
 def _factors(key: Array, window: Window, weights: Array, log_mean: Array, noise_variance: Array) -> Array:
     noise = normals(splitmix_key(key), weights.shape)
     return draw_factors(noise, window.means, window.variances, weights, log_mean, noise_variance)
+
+
+def build_program(problem: SynthesisProblem, priors: Mapping[str, Any]) -> Callable[..., None]:
+    problem.require_generative("program")
+    window, kernel = problem.window(priors, pad=False), problem.kernel()
+    step_sd = np.full(len(problem.weight_names), problem.evolution or PROGRAM_EVOLUTION)
+    layout = ProgramLayout((tuple(problem.parameters.names), kernel.clusters, kernel.clustered))
+    return bind(window._replace(prior=window.prior._replace(step_sd=step_sd)), problem.cells(), layout)

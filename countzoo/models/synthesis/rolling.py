@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from countzoo.inference.running.runtime import keys
+from countzoo.inference.running.tasks import Arrays, TaskOptions, run_tasks
 from countzoo.models.synthesis import chain, fmpr, predict
 from countzoo.models.synthesis.agents.collect import Forecasts
 from countzoo.models.synthesis.clusters import count_clusters
-from countzoo.models.synthesis.tasks import Arrays, TaskOptions, run_tasks
 from countzoo.models.synthesis.window import Prior, Window, padded, window_of
 
 _BLOCK = 18

@@ -2,22 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from countzoo.errors import InputError, check_choice, check_whole
-from countzoo.models.base import priors_in_words
+from countzoo.inference.running.tasks import Arrays, TaskOptions, run_tasks
+from countzoo.inference.samplers.wording import priors_in_words
 from countzoo.models.synthesis import chain, predict, settings
 from countzoo.models.synthesis.agents.collect import Forecasts
 from countzoo.models.synthesis.clusters import count_clusters
 from countzoo.models.synthesis.posterior import SynthesisPosterior
-from countzoo.models.synthesis.tasks import Arrays, TaskOptions, require_room, run_tasks
+from countzoo.models.synthesis.problem import SynthesisProblem
+from countzoo.models.synthesis.settings import require_room
 from countzoo.models.synthesis.window import State, Window
-
-if TYPE_CHECKING:
-    from countzoo.models.synthesis.model import Synthesis
+from countzoo.results.problem import Specification
 
 _WARMUP, _THIN = 100, 10
 _OPTIONS = {
@@ -59,16 +59,16 @@ class ChainPlan(NamedTuple):
     predictive: bool
 
 
-def check_sampler(model: "Synthesis", sampler: str, **options: Any) -> str:
+def check_sampler(model: Specification[SynthesisProblem], sampler: str, **options: Any) -> str:
     """The sampler that will run, if it suits the model and the `options` that are not None."""
     check_choice("sampler", sampler, _OPTIONS)
-    sampler = "plain" if model._variant == "mbps2" and sampler == "gibbs" else sampler
+    sampler = "plain" if model.problem.variant == "mbps2" and sampler == "gibbs" else sampler
     for name, value in options.items():
         if value is not None and name not in _OPTIONS[sampler]:
             raise InputError(f"sampler={sampler!r} takes no {name}. Leave it out, or choose another sampler.")
     if options.get("thin") is not None:
         check_whole("thin", options["thin"])
-    if sampler not in ("gibbs", "plain") and model._evolution is None:
+    if sampler not in ("gibbs", "plain") and model.problem.evolution is None:
         raise InputError(
             f"sampler={sampler!r} needs a generative prior, which a discount factor is not. Build the model with "
             f"evolution={settings.PROGRAM_EVOLUTION}, say, or use the Gibbs sampler."
@@ -77,7 +77,11 @@ def check_sampler(model: "Synthesis", sampler: str, **options: Any) -> str:
 
 
 def run_sampler(
-    model: "Synthesis", request: SamplerRequest, priors: Mapping[str, Any], seed: int | None, running: TaskOptions
+    model: Specification[SynthesisProblem],
+    request: SamplerRequest,
+    priors: Mapping[str, Any],
+    seed: int | None,
+    running: TaskOptions,
 ) -> SynthesisPosterior:
     options = {name: getattr(request, name) for name in ("thin", "init", "dispersion", "target_accept")}
     sampler = check_sampler(model, request.sampler, **options)
@@ -87,12 +91,21 @@ def run_sampler(
     if sampler == "plain":
         dispersion = settings.DISPERSION if request.dispersion is None else request.dispersion
         dispersion = settings.check_number("dispersion", dispersion, settings.LEAST_DISPERSION, 1e9)
-    kernel, by_gibbs = model._kernel(thin=thin, dispersion=dispersion), sampler in ("gibbs", "plain")
+    kernel, by_gibbs = model.problem.kernel(thin=thin, dispersion=dispersion), sampler in ("gibbs", "plain")
     extras = bool(request.log_likelihood), bool(request.predictive)
-    require_room(draws * chains * model._panel.counts[:, model._panel.start :].size * (32 + 24 * sum(extras)))
+    require_room(
+        draws * chains * model.problem.panel.counts[:, model.problem.panel.start :].size * (32 + 24 * sum(extras))
+    )
     init = _init(model, kernel, request.init)
     plan = ChainPlan(
-        kernel, model._window(priors, by_gibbs), model._forecasts, model._cells(), init, warmup, draws, *extras
+        kernel,
+        model.problem.window(priors, by_gibbs),
+        model.problem.forecasts,
+        model.problem.cells(),
+        init,
+        warmup,
+        draws,
+        *extras,
     )
     used = request._asdict() | {"sampler": sampler, "priors": priors_in_words(priors)}
     if by_gibbs:
@@ -105,18 +118,18 @@ def run_sampler(
     return _assemble(model, plan, results, seed, used)
 
 
-def _init(model: "Synthesis", kernel: chain.Kernel, init: Any) -> Any:
+def _init(model: Specification[SynthesisProblem], kernel: chain.Kernel, init: Any) -> Any:
     if init is None:
         return chain.default_init(kernel)
     if isinstance(init, str) and init in ("dispersed", "one", "separate"):
         return init
     if isinstance(init, str) and init == "em":
-        return model.fit()._paths["labels"]
-    return settings.given_labels(init, model._panel, kernel.clusters)
+        return model.fit().paths["labels"]
+    return settings.given_labels(init, model.problem.panel, kernel.clusters)
 
 
 def _program_chains(
-    model: "Synthesis",
+    model: Specification[SynthesisProblem],
     plan: ChainPlan,
     request: SamplerRequest,
     priors: Mapping[str, Any],
@@ -124,10 +137,12 @@ def _program_chains(
     running: TaskOptions,
 ) -> tuple[list[Arrays], int]:
     from countzoo.inference.samplers import sampling
-    from countzoo.models.synthesis.program import states
+    from countzoo.models.synthesis.program import build_program, hints, states
 
     asked = sampling.Request(*request[:4], request.target_accept, False, False)
-    groups, seed = sampling.draw_posterior(model._program(priors), model._hints(), asked, seed, **running._asdict())
+    groups, seed = sampling.draw_posterior(
+        build_program(model.problem, priors), hints(model.problem.window(pad=False)), asked, seed, **running._asdict()
+    )
     results = []
     for number in range(request.chains):
         own = chain.child_seed(seed, number)
@@ -190,13 +205,13 @@ def _record(states: Iterable[State], plan: ChainPlan, seed: int) -> Arrays:
 
 
 def _assemble(
-    model: "Synthesis", plan: ChainPlan, chains: list[Arrays], seed: int, used: Mapping[str, Any]
+    model: Specification[SynthesisProblem], plan: ChainPlan, chains: list[Arrays], seed: int, used: Mapping[str, Any]
 ) -> SynthesisPosterior:
     flat = {name: np.stack([one[name] for one in chains]) for name in chains[0]}
     if not np.isfinite(flat["params"]).all():
         raise InputError("The sampler met a non-finite value. Look for extreme counts, priors or agents' forecasts.")
     groups: dict[str, Arrays] = defaultdict(dict)
-    groups["posterior"] = dict(zip(model._parameters.names, np.moveaxis(flat["params"], -1, 0), strict=False))
+    groups["posterior"] = dict(zip(model.problem.parameters.names, np.moveaxis(flat["params"], -1, 0), strict=False))
     groups["observed_data"]["response"] = np.asarray(plan.window.counts)[:, plan.window.first :][plan.cells]
     if used["sampler"] == "gibbs":
         names = ("accepted_log_means", "accepted_labels", "accepted_weights")
@@ -209,5 +224,5 @@ def _assemble(
     counts = predict.forecast_counts(rng, np.concatenate(flat["centre"]), np.concatenate(flat["variance"]))
     arrays = {name: flat[name].mean(axis=0) for name in _AVERAGED} | {"counts": counts}
     posterior = SynthesisPosterior(model, seed, dict(used), dict(groups), arrays)
-    posterior._warn_of_overflow()
-    return posterior._announced()
+    posterior.warn_of_overflow()
+    return posterior.announced()

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from countzoo.inference.samplers import ffbs
-from countzoo.likelihoods.pure.polya_gamma import gamma_draw
+from countzoo.likelihoods.pure.gamma import gamma_draw
 from countzoo.models.synthesis.agents.collect import Forecasts
 
 Values = Any
@@ -71,7 +71,7 @@ class State(NamedTuple):
     accepted: Values
 
 
-class Regression(NamedTuple):
+class WeightRegression(NamedTuple):
     """What the weights are fitted to. If `scaled`, the precisions are relative to an unknown one."""
 
     factors: Values

@@ -1,11 +1,8 @@
 """A synthesis in words, for summaries and the report."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from countzoo.models.synthesis.model import Synthesis
+from countzoo.models.synthesis.problem import SynthesisProblem
 
 PARAMETERS = "Parameters are those of the last period, averaged over the series. weights() has all of them."
 _VARIANTS = {
@@ -20,25 +17,25 @@ def _ahead(horizon: int) -> str:
     return f"{horizon} period{'s' * (horizon > 1)} ahead"
 
 
-def title(model: "Synthesis") -> str:
-    panel = model._panel
-    return f"Predictive synthesis ({model._variant.upper()}) of {panel.count}, {_ahead(panel.horizon)}"
+def title(problem: SynthesisProblem) -> str:
+    panel = problem.panel
+    return f"Predictive synthesis ({problem.variant.upper()}) of {panel.count}, {_ahead(panel.horizon)}"
 
 
-def description(model: "Synthesis") -> str:
-    panel = model._panel
+def description(problem: SynthesisProblem) -> str:
+    panel = problem.panel
     change = (
-        f"a discount factor of {model._discount:g}" if model._evolution is None else f"steps of {model._evolution:g}"
+        f"a discount factor of {problem.discount:g}" if problem.evolution is None else f"steps of {problem.evolution:g}"
     )
     return (
-        f"The agents ({', '.join(model._agents.names)}) each forecast {panel.count} for every {panel.series}, "
+        f"The agents ({', '.join(problem.agents.names)}) each forecast {panel.count} for every {panel.series}, "
         f"{_ahead(panel.horizon)}. The count is Poisson, and its log mean is a weighted sum of the agents' log "
-        f"forecasts, with weights that change over time under {change}. {_VARIANTS[model._variant]}"
+        f"forecasts, with weights that change over time under {change}. {_VARIANTS[problem.variant]}"
     )
 
 
-def data_notes(model: "Synthesis") -> list[str]:
-    panel, agents = model._panel, model._forecasts
+def data_notes(problem: SynthesisProblem) -> list[str]:
+    panel, agents = problem.panel, problem.forecasts
     counts = panel.counts[:, panel.start : panel.last + 1]
     notes = [f"{len(counts)} series, synthesised from {panel.label(panel.start)} to {panel.label(panel.last)}."]
     tallies = {
@@ -51,7 +48,7 @@ def data_notes(model: "Synthesis") -> list[str]:
     failures = (agents.problems > 0)[:, agents.available].sum(axis=1)
     if failures.any():
         each = ", ".join(
-            f"{name} {number:,}" for name, number in zip(model._agents.names, failures, strict=True) if number
+            f"{name} {number:,}" for name, number in zip(problem.agents.names, failures, strict=True) if number
         )
         notes.append(
             f"Missing or implausible forecasts, of {agents.available.sum():,} per agent: {each}. The other agents "

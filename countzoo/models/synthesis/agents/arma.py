@@ -44,7 +44,7 @@ def forecast(model: Any, panel: Panel) -> Moments:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         for place, member in members(model, panel).items():
-            time = member._arguments["time"]
+            time = member.arguments["time"]
             for table in _forecasts(member, panel, time):
                 periods = panel.timeline.locate(table[time]) - panel.start
                 wanted = (table["horizon"] == panel.horizon).to_numpy() & (periods >= 0) & (periods < mean.shape[1])
@@ -63,10 +63,12 @@ def _forecasts(member: Any, panel: Panel, time: str) -> Iterator[pd.DataFrame]:
             yield member.backtest(first, horizon=panel.horizon, progress=False, **options).forecasts
             break
     # A backtest stops at the last count; the periods after it come from the last origins.
-    periods = panel.timeline.locate(member._table.column(time))
+    periods = panel.timeline.locate(member.problem.table.column(time))
     for origin in range(panel.last - panel.horizon + 1, panel.last + 1):
-        known = member._table.replaced(member._response_name, np.where(periods <= origin, member._counts, np.nan))
+        known = member.problem.table.replaced(
+            member.problem.response, np.where(periods <= origin, member.problem.values, np.nan)
+        )
         with suppress(InputError):
-            fit = member._replaced(data=known).fit()
+            fit = member.replaced(data=known).fit()
             if fit.status.usable:
                 yield fit.forecast(panel.horizon, **options)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from countzoo.models.synthesis.agents import naive, regression, sihr
+from countzoo.forecasting import baselines
+from countzoo.models.synthesis.agents import regression, sihr
 from countzoo.models.synthesis.agents.regression import Moments
 from countzoo.models.synthesis.panel import Panel
 
@@ -29,7 +30,7 @@ def forecast(name: str, panel: Panel, discount: float) -> Moments:
 def _log_mean(name: str, panel: Panel, origins: np.ndarray, discount: float) -> Moments:
     counts, covariate, horizon = panel.counts, panel.covariate, panel.horizon
     if name == "trend":
-        mean = np.log(np.expm1(naive.damped_trend(counts, horizon)[:, panel.start :]) + 0.5)
+        mean = np.log(np.expm1(baselines.damped_trend(counts, horizon)[:, panel.start :]) + 0.5)
         return mean, np.zeros_like(mean)
     if name == "dglm":
         mean, variance = regression.dglm(counts, covariate, horizon, discount)

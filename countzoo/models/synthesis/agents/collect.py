@@ -9,8 +9,9 @@ import pandas as pd
 
 from countzoo.data.table import as_frame
 from countzoo.errors import InputError, check_choice, listing, warn
+from countzoo.forecasting import baselines
 from countzoo.models.base import Model
-from countzoo.models.synthesis.agents import arma, builtin, naive, tables
+from countzoo.models.synthesis.agents import arma, builtin, tables
 from countzoo.models.synthesis.agents.regression import Moments
 from countzoo.models.synthesis.panel import Panel
 
@@ -70,7 +71,7 @@ class Agents:
             return arma.forecast(source, panel) if isinstance(source, Model) else source
 
         means, variances = np.stack([moments(source) for source in self.sources.values()], axis=1)
-        result = _repaired(means, variances, naive.last_value(panel.counts, panel.horizon)[:, panel.start :])
+        result = _repaired(means, variances, baselines.last_value(panel.counts, panel.horizon)[:, panel.start :])
         if not (result.available & ~np.isnan(panel.counts[:, panel.start :])).any():
             raise InputError("No count from `start` on has a forecast to synthesise. Add periods, or move start.")
         shares = (result.problems > 0)[:, result.available].mean(axis=1)

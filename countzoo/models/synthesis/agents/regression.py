@@ -6,8 +6,7 @@ They run in NumPy: batched over series or origins they take less time than compi
 import numpy as np
 from scipy.special import digamma, zeta
 
-from countzoo.models.synthesis.agents.naive import last_value
-from countzoo.models.synthesis.panel import lagged
+from countzoo.forecasting.baselines import lagged, last_value
 
 LEAST_COUNTS = 5
 _NEWTON_STEPS, _TOLERANCE = 40, 1e-5

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.running.workers import Executor, progress_bar, require_device_memory
+from countzoo.inference.running.workers import Executor, progress_bar
 
 Arrays = dict[str, np.ndarray]
 
@@ -33,7 +33,7 @@ def run_tasks(
     """`function((seed, task), (shared, tick))` for each task, resumably. Also gives the seed."""
     store = Checkpoint(running.checkpoint, (shared, tasks), seed)
     seeded = [(store.seed, task) for task in tasks]
-    with _ticking(steps, label, running.progress) as tick:
+    with ticking(steps, label, running.progress) as tick:
         if running.executor is None:
             tick(int(store.state.get("finished", 0)) * steps // len(tasks))
             return resumable_map(function, seeded, (shared, tick), store), store.seed
@@ -49,7 +49,7 @@ def run_tasks(
 
 
 @contextmanager
-def _ticking(steps: int, label: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
+def ticking(steps: int, label: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """A progress callback that also ends the threads which call it, once the block is left."""
     abandoned = threading.Event()
     with progress_bar(steps, label, progress) as bar:
@@ -63,7 +63,3 @@ def _ticking(steps: int, label: str, progress: bool | None) -> Iterator[Callable
             yield tick
         finally:
             abandoned.set()
-
-
-def require_room(needed: float) -> None:
-    require_device_memory(needed, "These draws", "Ask for fewer draws with a larger thin, or for fewer periods.")

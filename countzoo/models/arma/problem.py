@@ -11,16 +11,17 @@ from countzoo.data.table import Table, TableLike, require_events
 from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError
 from countzoo.inference.running.workers import require_device_memory
+from countzoo.likelihoods.families.negative_binomial import NegativeBinomial
 from countzoo.likelihoods.pure.poisson import LARGEST_MEAN
 from countzoo.models.arma.recursion import Recursion, Series
 from countzoo.models.arma.solve import Maximisation
 from countzoo.models.arma.terms import FEEDBACKS, TREND, SeriesFormula, arma_terms, numbered
 from countzoo.parameters import Parameters, Scalar
+from countzoo.results.problem import Problem
 
 MAX_PERIODS = 2_000_000
 MAX_PARAMETERS = 200
 STARTS = (2, 32)
-DISPERSION = Scalar("dispersion", "inverse", 0.0, 1e4)
 
 
 class SeriesRows(NamedTuple):
@@ -36,7 +37,17 @@ class SeriesRows(NamedTuple):
         return np.log(self.exposure, out=np.full(len(self.exposure), -np.inf), where=self.exposure > 0)
 
 
-class Layout:
+class AllSeries(NamedTuple):
+    """A model's whole table: the `rows` of each series, and why any were `refused`."""
+
+    table: Table
+    response: str
+    values: np.ndarray
+    rows: dict[str, Any]
+    refused: dict[str, str]
+
+
+class ARMAProblem(Problem):
     """The data in time order, and the map between the named parameters and the kernels' vector `x`.
 
     Shapes are rounded up, so that similar models and growing windows share compilations. `memo` lets many
@@ -44,21 +55,22 @@ class Layout:
     """
 
     def __init__(self, arguments: dict[str, Any], memo: dict[Any, Any]) -> None:
-        self.terms = arma_terms(arguments)
+        self.arguments, self.terms = arguments, arma_terms(arguments)
         self.time, self.exposure_name = arguments["time"], arguments["exposure"]
         self.inflated, self.dispersed = arguments["family"].startswith("zi"), arguments["family"].endswith("nb")
         formulas = _remembered(memo, "formulas", lambda: formulas_of(arguments))
         self.response = formulas[0].response
-        table, self.covariates, self.counts, exposure = checked_table(arguments, formulas, [self.time])
-        self.observed = ~np.isnan(self.counts) & (exposure > 0)
-        require_events(self.counts[self.observed], self.response)
+        table, self.covariates, self.values, exposure = checked_table(arguments, formulas, [self.time])
+        self.table = table
+        self.observed = ~np.isnan(self.values) & (exposure > 0)
+        require_events(self.values[self.observed], self.response)
 
         times = table.column(self.time)
         self.timeline = _remembered(memo, _digest(times), lambda: Timeline(times, self.time))
         positions = self.timeline.positions
         table.require_unique(positions, "Add up the rows, or name the column of series with by= (--by).")
         past = positions <= positions[self.observed].max()
-        table.check_blanks(self.response, self.counts[past & (exposure > 0)])
+        table.check_blanks(self.response, self.values[past & (exposure > 0)])
         self._adds_trend = not table.has(TREND)
         key = (self.observed.tobytes(), *(_digest(table.column(name)) for name in [self.time, *self.covariates]))
         self.designs = _remembered(memo, key, lambda: self._designs(formulas, table))
@@ -66,7 +78,7 @@ class Layout:
         blocks: list[Design | Scalar] = []
         for part, design in enumerate(self.designs):
             blocks += [design, *(term.scalar for term in self.terms if term.part == part)]
-        self.parameters = Parameters(blocks + [DISPERSION] * self.dispersed)
+        self.parameters = Parameters(blocks + [*NegativeBinomial.scalars] * self.dispersed)
         names = self.parameters.names
         self.width = max(12, -(-(len(names) + (not self.dispersed)) // 4) * 4)
         self.slots = np.array([*range(len(names) - 1), self.width - 1 if self.dispersed else len(names) - 1])
@@ -75,7 +87,7 @@ class Layout:
         """The position that follows the last count."""
         self._require_room()
         self.own = SeriesRows(table, positions, exposure, self._widened([design.matrix for design in self.designs]))
-        self.series = self.grid(self.own, self.observed, 0, padded_length(self.timeline.length), self.counts)
+        self.series = self.grid(self.own, self.observed, 0, padded_length(self.timeline.length), self.values)
 
     @property
     def footprint(self) -> int:
@@ -92,7 +104,9 @@ class Layout:
         x[..., self.slots] = inner
         return x
 
-    def problem(self, method: str, starts: tuple[int, int] = STARTS, guess: np.ndarray | None = None) -> Maximisation:
+    def maximisation(
+        self, method: str, starts: tuple[int, int] = STARTS, guess: np.ndarray | None = None
+    ) -> Maximisation:
         """What the solver takes, for the least and most `starts`."""
         intercept = np.zeros(self.width, bool)
         if self.inflated:
@@ -107,6 +121,15 @@ class Layout:
             np.int32(starts[1]),
             np.bool_(method == "em" and self.inflated),
         )
+
+    def select(self, data: TableLike) -> tuple[Table, np.ndarray | None]:
+        rows = self.rows(data)
+        return rows.table, rows.exposure if self.exposure_name else None
+
+    def why_not_nested(self, smaller: "ARMAProblem") -> str | None:
+        ours, theirs = self.structure, smaller.structure
+        differ = smaller.terms and (ours.feedback, ours.stand_in) != (theirs.feedback, theirs.stand_in)
+        return "The models feed back different residuals" if differ else None
 
     def rows(self, data: TableLike) -> SeriesRows:
         """Another table's rows, or the model's own for None."""
@@ -136,7 +159,7 @@ class Layout:
         places = pd.Index(self.own.positions).get_indexer(positions)
         if (places < 0).any():
             return self.timeline.labels(positions).rename(self.time)
-        return pd.Index(self.own.table.column(self.time).iloc[places], name=self.time)
+        return pd.Index(self.table.column(self.time).iloc[places], name=self.time)
 
     def _designs(self, formulas: list[SeriesFormula], table: Table) -> list[Design]:
         visible = numbered(table, self.timeline.positions, self._adds_trend)
@@ -172,7 +195,7 @@ class Layout:
                 term.autoregressive,
                 1,
             )
-        stand_in = np.mean(self.counts[self.observed] > 0) if feedback == "presence" else floor
+        stand_in = np.mean(self.values[self.observed] > 0) if feedback == "presence" else floor
         return Recursion(masks, placement, np.int32(list(FEEDBACKS).index(feedback)), np.float64(stand_in))
 
     def _require_room(self) -> None:

@@ -1,0 +1,1 @@
+"""Gaussian effects: each is one object with its precision, draws, parameters and NumPyro prior."""

@@ -1,0 +1,1 @@
+"""The backtest, with its scores and baselines, for every family that forecasts."""

@@ -1,0 +1,152 @@
+"""A composite link model's checked tables, composition and basis."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countzoo.data.formulas.formula import Formula
+from countzoo.data.names import check_names, check_optional_names, column_names
+from countzoo.data.schedule import Schedule
+from countzoo.data.table import Table, TableLike, as_frame
+from countzoo.errors import InputError, check_choice, check_whole, listing
+from countzoo.models.composite.basis import Basis
+from countzoo.models.composite.cells import Cells
+from countzoo.models.composite.kernels import Arrays
+from countzoo.models.composite.layout import Composition
+from countzoo.models.composite.limits import MAX_SUPPRESSED_RANGE, require_fine_room
+from countzoo.results.problem import Problem
+
+OUTPUT_COLUMNS = ("time", "mean", "allocated", "se_log", "sd", "lower", "upper", "rate", "mse", "rrmse")
+
+
+class CompositeProblem(Problem):
+    """Its rows are those of the counts. `single` says that there is one series and no table of cells."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        """`given` holds the model's arguments by name."""
+        counts, cells, count, unit, cell = (given[name] for name in ("counts", "cells", "count", "unit", "cell"))
+        exposure, share, cell_size, since = (given[name] for name in ("exposure", "share", "cell_size", "since"))
+        unit_effect, taper, missing, crs = (given[name] for name in ("unit_effect", "taper", "missing", "crs"))
+        check_choice("unit_effect", unit_effect, (None, "iid"))
+        check_choice("missing", missing, ("raise", "drop"))
+        check_names(count=count)
+        check_optional_names(unit=unit, cell=cell, exposure=exposure, share=share, cell_size=cell_size, since=since)
+        coords, periods = column_names("coords", given["coords"]), column_names("period", given["period"])
+        suppressed = _range(given["suppressed"])
+        if len(periods) > 2:
+            raise InputError("period is one column of labels, or two columns with the first and the last day.")
+        if since is not None and not periods:
+            raise InputError("since= dates changes in the cells, so the counts need a period= too.")
+        if taper is not None and exposure is not None:
+            raise InputError("taper says where the counts run out, which an exposure already does. Leave one out.")
+        if cell in OUTPUT_COLUMNS:
+            raise InputError(f"Predictions have their own column {cell!r}. Rename the cell column.")
+        self.single, formula = cells is None, covariate_formula(given["covariates"])
+        coarse = Table(counts, [unit, *periods])
+        crs = getattr(cells, "crs", None) if crs is None else crs
+        cells = None if cells is None else as_frame(cells, [name for name in (cell, unit) if name])
+        self.arguments = {
+            **given,
+            "counts": coarse.frame,
+            "cells": cells,
+            "coords": coords,
+            "period": periods,
+            "covariates": formula.text,
+            "suppressed": suppressed,
+            "crs": getattr(crs, "to_wkt", lambda: crs)(),
+        }
+        if cells is None:
+            if unit or cell or coords or share or since or unit_effect or formula.columns or not periods:
+                raise InputError("Without cells, the counts are one series: give period=, and no unit, cell or coords.")
+            cell = unit = "series"
+            cells, coarse = pd.DataFrame({cell: [0]}), Table(coarse.frame.assign(series=0), periods)
+        if cell is None or unit is None:
+            raise InputError("Name the columns that identify a cell and its unit, with cell= and unit=.")
+        fine = Table(cells, [cell, unit, since])
+        if missing == "drop":
+            exposed = exposure if exposure is not None and fine.has(exposure) else None
+            fine.require([cell, unit, share, cell_size, exposed, *coords, *formula.columns], missing)
+            coarse.require([unit, *periods, None if exposed else exposure], missing)
+        self.dropped = len(cells) - len(fine) + len(self.arguments["counts"]) - len(coarse)
+
+        schedule = Schedule(coarse, periods, given["step"])
+        places = Cells(fine, schedule, cell=cell, unit=unit, share=share, since=since, overlap=given["overlap"])
+        require_fine_room(len(places), len(schedule.lengths))
+        self.layout = Composition(
+            coarse,
+            places,
+            schedule,
+            count=count,
+            period=periods,
+            exposure=exposure,
+            cell_size=cell_size,
+            suppressed=suppressed,
+            absent=given["absent"],
+        )
+        self.basis = Basis(
+            self.layout,
+            coords,
+            formula,
+            segments=given["segments"],
+            order=given["order"],
+            unit_effect=unit_effect is not None,
+            taper=taper,
+        )
+        self.parameters = self.basis.parameters
+        self.table, self.response, self.values, self.observed = coarse, count, self.layout.counts, self.layout.used
+        require_identified(self.layout, self.basis)
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        return Arrays.of(self.layout, self.basis)
+
+    def select(self, data: TableLike) -> tuple[Table, np.ndarray | None]:
+        raise InputError("A composite link model predicts cells and steps, not the rows of its counts.")
+
+    def responses(self) -> np.ndarray:
+        """Suppressed counts are at the least that they can be."""
+        return self.layout.least[self.layout.used]
+
+
+def covariate_formula(covariates: str | Sequence[str] | None) -> Formula:
+    """From a formula, with or without its '~', or from a list of columns."""
+    if not isinstance(covariates, str):
+        covariates = " + ".join(f"`{name}`" for name in column_names("covariates", covariates)) or "1"
+    return Formula(covariates if "~" in covariates else f"~ {covariates}", response=False)
+
+
+def _range(suppressed: Any) -> tuple[int, int] | None:
+    if suppressed is None:
+        return None
+    if np.shape(suppressed) != (2,):
+        raise InputError(
+            f"suppressed is the least and the most that a blank count can be, as in (1, 4), not {suppressed!r}."
+        )
+    least, most = (check_whole("Each end of suppressed", end, least=0) for end in suppressed)
+    if not least <= most < least + MAX_SUPPRESSED_RANGE:
+        raise InputError(
+            f"suppressed=({listing([least, most])}) must run upwards over at most {MAX_SUPPRESSED_RANGE:,} values. "
+            "Leave it out to treat blanks as unknown."
+        )
+    return least, most
+
+
+def require_identified(layout: Composition, basis: Basis) -> None:
+    """Refuse unpenalised terms that the counts cannot tell apart once they are summed over units and periods."""
+    fixed, total = np.asarray(basis.penalty.fixed), layout.totals(layout.exposure)[layout.used]
+    columns = []
+    for place in fixed:
+        term = basis.log_rate(basis.sites, (np.arange(basis.size) == place)[None] * 1.0)[..., 0]
+        columns.append(layout.totals(layout.exposure * term)[layout.used] / total)
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(np.transpose(columns), mode="r"))
+    lost = np.append(sizes, np.zeros(len(fixed) - len(sizes))) < 1e-7 * sizes[0]
+    if lost.any():
+        names = np.array(basis.parameters.names[: len(fixed)])[np.abs(directions[lost]).max(axis=0) > 1e-4]
+        raise InputError(
+            f"The {len(total)} counts cannot identify the terms {listing(names, 12)}. Each axis needs counts at two or "
+            "more places along it, and covariates must differ between units in ways that the coordinates do not. "
+            "Remove a covariate, or use order=1 for that axis."
+        )
