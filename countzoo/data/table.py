@@ -155,7 +155,7 @@ class Table:
         """Ids as text. Blank ids and totals rows are refused."""
         self.require([name])
         texts = id_text(self.column(name))
-        distinct = pd.unique(texts)
+        distinct = () if self.column(name).dtype.kind in "iuf" else pd.unique(texts)
         if len(distinct) > 1 and (totals := [text for text in distinct if is_total(text)]):
             refuse_new(
                 f"Column {name!r} looks like a total in {self.rows(pd.Index(texts).isin(totals), name)}. Remove the "

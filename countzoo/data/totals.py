@@ -13,4 +13,4 @@ _TOTAL = re.compile(
 
 
 def is_total(label: str) -> bool:
-    return _TOTAL.fullmatch(" ".join(label.split())) is not None
+    return _TOTAL.fullmatch(label) is not None
