@@ -1,9 +1,9 @@
 """What every model offers."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, ClassVar
+from importlib import import_module
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -16,16 +16,14 @@ from countzoo.models.study import run_study
 from countzoo.results.posterior import Posterior
 from countzoo.results.problem import P, Specification
 
-if TYPE_CHECKING:
-    from countzoo.inference.samplers.sampling import Hints
-
 
 class Model(Specification[P]):
-    """Checked data and a specification."""
+    """Checked data and a specification. Beside each subclass lie the modules `words` and `program`."""
 
     methods: ClassVar[tuple[str, ...]]
     """The estimators that `fit` takes, default first."""
     data_argument: ClassVar[str] = "data"
+    _posterior: ClassVar[type[Posterior[Any]]]
 
     @property
     def program(self) -> Callable[..., None]:
@@ -63,7 +61,7 @@ class Model(Specification[P]):
         request = Request(draws, warmup, chains, sampler, target_accept, log_likelihood, predictive)
         groups, seed = draw_posterior(
             self._program(replaced),
-            self._hints(),
+            self._module("program").hints(self.problem),
             request,
             seed,
             executor=executor,
@@ -71,7 +69,7 @@ class Model(Specification[P]):
             progress=progress,
         )
         settings = asdict(request) | {"priors": priors_in_words(replaced)}
-        return self._posterior_type()(self, seed, settings, groups).announced()
+        return self._posterior(self, seed, settings, groups).announced()
 
     def study(
         self,
@@ -96,15 +94,19 @@ class Model(Specification[P]):
     def __repr__(self) -> str:
         return f"<{self.title}>"
 
-    @abstractmethod
+    def description(self) -> str:
+        return self._module("words").description(self.problem)
+
+    def notes(self) -> list[str]:
+        return self._module("words").notes(self.problem)
+
     def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
-        """A program as `samplers.target` describes it. NumPyro is imported here, not before."""
+        """A program as `samplers.target` describes it."""
+        return self._module("program").build_program(self.problem, priors)
 
-    @abstractmethod
-    def _hints(self) -> "Hints": ...
-
-    @abstractmethod
-    def _posterior_type(self) -> type[Posterior[Any]]: ...
+    def _module(self, name: str) -> Any:
+        """The family's own module of this name. Its program loads NumPyro, so it is imported only when needed."""
+        return import_module(f"{self._posterior.__module__.rpartition('.')[0]}.{name}")
 
     def require_method(self, method: str) -> None:
         check_choice("method", method, self.methods)

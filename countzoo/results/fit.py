@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import Any, Generic, Self
+from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ class Fit(Result, Generic[P]):
     steps: int
     at_boundary: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    _bootstrap: ClassVar[type[Bootstrap[Any]]] = Bootstrap
 
     def __post_init__(self) -> None:
         self.status = Status(self.status)
@@ -138,7 +139,7 @@ class Fit(Result, Generic[P]):
         predictions = self.predict(data, kind)
         job = self.double_job(data, kind) if double else self.job(data, kind)
         tally, seed = run_bootstrap(job, n, seed, options)
-        return self._bootstrap_type().of(self, tally, seed, predictions, kind, options)
+        return self._bootstrap.of(self, tally, seed, predictions, kind, options)
 
     @abstractmethod
     def job(self, data: TableLike, kind: str | None, sums: Sums | None = None) -> Job:
@@ -164,9 +165,6 @@ class Fit(Result, Generic[P]):
     @abstractmethod
     def _own_law(self, kind: str | None) -> Any:
         """The fitted distribution of the responses that enter the likelihood, with a method `residuals`."""
-
-    def _bootstrap_type(self) -> type[Bootstrap[Any]]:
-        return Bootstrap
 
     @property
     def inner(self) -> np.ndarray:

@@ -44,7 +44,7 @@ def chapter2() -> str:
                 [
                     effects,
                     areas,
-                    estimator.method,
+                    estimator,
                     f"{bias:.3f}",
                     trial.bias("sd_area"),
                     f"{rmse:.3f}",

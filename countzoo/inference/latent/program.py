@@ -31,12 +31,12 @@ class Regression(NamedTuple):
         score, weight = latent.likelihood.slopes(self.data, jnp.asarray(self.anchor), extra)
         weight, pull = latent.cells.sum(weight), latent.cells.sum(score + weight * (self.anchor - linear))
         total = jnp.zeros(latent.cells.shape)
+        inner = latent.terms[1].effect.conditioned(owns[1], weight) if latent.nested and len(owns) == 2 else None
         for place, (term, own) in enumerate(zip(latent.terms, owns, strict=True)):
             effect, deviation = term.effect, drawn[term.effect.scalars[0].name][0]
             # Each effect is placed given those before it, and with a nested one after it integrated out.
-            outer = latent.nested and place == 0 and len(owns) == 2
-            passed = latent.terms[1].effect.conditioned(owns[1], weight)[2] if outer else 1.0
-            system = effect.conditioned(own, term.levels.sum(passed * weight))[0]
+            passed = inner[2] if inner and place == 0 else 1.0
+            system = (inner if inner and place == 1 else effect.conditioned(own, term.levels.sum(passed * weight)))[0]
             location = own[0] * system.solve(term.levels.sum(passed * (pull - weight * total)))
             scale = deviation / jnp.sqrt(system.pivots)
             values = whitened(effect.name, effect.prior(deviation, own), location.T, scale.T, effect.constrained)

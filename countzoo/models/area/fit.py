@@ -48,6 +48,8 @@ _SHARES = (np.arange(1000) + 0.5) / 1000
 class AreaFit(ProfiledFit[AreaProblem], Responses, tag="area.fit"):
     """After "moments" or "pql", `loglik` is Laplace's at their estimates, which do not maximise it."""
 
+    _bootstrap = AreaBootstrap
+
     def predict(
         self, data: TableLike = None, kind: str | None = "ebp", *, draws: int = 2500, seed: int = 0
     ) -> pd.DataFrame:
@@ -217,9 +219,6 @@ class AreaFit(ProfiledFit[AreaProblem], Responses, tag="area.fit"):
 
     def _above(self, law: Law, threshold: float) -> np.ndarray:
         return law.rate > threshold
-
-    def _bootstrap_type(self) -> type[AreaBootstrap]:
-        return AreaBootstrap
 
     def notes(self) -> list[str]:
         notes = super().notes()

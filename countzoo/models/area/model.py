@@ -1,7 +1,7 @@
 """The public class of the area-level Poisson mixed models."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,6 @@ from countzoo.models.area.fit import AreaFit, fit_area
 from countzoo.models.area.posterior import AreaPosterior
 from countzoo.models.area.problem import AreaProblem
 from countzoo.models.base import Model
-
-if TYPE_CHECKING:
-    from countzoo.inference.samplers.sampling import Hints
 
 
 class AreaPoisson(Model[AreaProblem], tag="area.model"):
@@ -36,6 +33,7 @@ class AreaPoisson(Model[AreaProblem], tag="area.model"):
     """
 
     methods = ("laplace", "quadrature", "moments", "pql")
+    _posterior = AreaPosterior
 
     def __init__(
         self,
@@ -97,22 +95,3 @@ class AreaPoisson(Model[AreaProblem], tag="area.model"):
         super().require_method(method)
         if method in ("quadrature", "pql") and not self.problem.structure.independent:
             raise InputError(f"method={method!r} needs a single independent effect. Use 'laplace' or 'moments' here.")
-
-    def description(self) -> str:
-        return words.description(self.problem)
-
-    def notes(self) -> list[str]:
-        return words.notes(self.problem)
-
-    def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
-        from countzoo.models.area.program import build_program
-
-        return build_program(self.problem, priors)
-
-    def _hints(self) -> "Hints":
-        from countzoo.models.area.program import hints
-
-        return hints(self.problem)
-
-    def _posterior_type(self) -> type[AreaPosterior]:
-        return AreaPosterior

@@ -33,6 +33,8 @@ class ARMAFit(ProfiledFit[ARMAProblem], Forecaster, Responses, tag="arma.fit"):
     `settings` has the number of `starts`, the distinct `maxima` of the log-likelihood that they found, and `em_rounds`.
     """
 
+    _bootstrap = ARMABootstrap
+
     @float64
     def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
         """Each row's `mean`, `count_mean`, `p_extra_zero` and `p_zero`, given the fitted counts before it.
@@ -160,9 +162,6 @@ class ARMAFit(ProfiledFit[ARMAProblem], Forecaster, Responses, tag="arma.fit"):
 
     def job(self, data: TableLike, kind: str | None, sums: Sums | None = None) -> Job:
         return bootstrap_job(self.problem, self._x, self.method, data, kind, sums)
-
-    def _bootstrap_type(self) -> type[ARMABootstrap]:
-        return ARMABootstrap
 
     def notes(self) -> list[str]:
         notes, problem = super().notes(), self.problem

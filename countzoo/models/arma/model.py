@@ -1,7 +1,7 @@
 """The public class of the count ARMA models."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from collections.abc import Mapping
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -28,9 +28,6 @@ from countzoo.models.arma.solve import MAX_STARTS, Maximisation, solve
 from countzoo.models.arma.terms import LAG_ARGUMENTS, Lags, arma_terms, read_lags
 from countzoo.models.base import Model
 
-if TYPE_CHECKING:
-    from countzoo.inference.samplers.sampling import Hints
-
 Params: TypeAlias = Mapping[str, float] | pd.Series
 
 
@@ -51,6 +48,7 @@ class CountARMA(Model[ARMAProblem], tag="arma.model"):
     """
 
     methods = ("newton", "em")
+    _posterior = ARMAPosterior
 
     def __init__(
         self,
@@ -261,16 +259,3 @@ class CountARMA(Model[ARMAProblem], tag="arma.model"):
     def notes(self) -> list[str]:
         layouts = [member.problem for member in (self.series or {"": self}).values()]
         return words.notes(layouts, len(self._arguments["data"]) - len(self.whole.table))
-
-    def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
-        from countzoo.models.arma.program import bind
-
-        return bind(self.problem, priors)
-
-    def _hints(self) -> "Hints":
-        from countzoo.models.arma.program import hints
-
-        return hints(self.problem)
-
-    def _posterior_type(self) -> type[ARMAPosterior]:
-        return ARMAPosterior

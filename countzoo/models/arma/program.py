@@ -84,7 +84,7 @@ def _program(data: _SeriesData, priors: Mapping[str, Any], observe: bool = True)
     numpyro.sample(OBSERVED, _Counts(x, data), obs=counts if observe else None)
 
 
-def bind(problem: ARMAProblem, priors: Mapping[str, Any]) -> Partial:
+def build_program(problem: ARMAProblem, priors: Mapping[str, Any]) -> Partial:
     check_support(priors, "dispersion", 0.0)
     for term in problem.terms:
         check_support(priors, term.scalar.name, term.scalar.lower, term.scalar.upper)

@@ -40,6 +40,8 @@ class CompositeFit(Fit[CompositeProblem], Outputs, tag="composite.fit"):
     Standard errors come from the Bayesian covariance of the coefficients, given the smoothing parameters.
     """
 
+    _bootstrap = CompositeBootstrap
+
     _coefficients: np.ndarray = field(kw_only=True)
     _log_weights: np.ndarray = field(kw_only=True)
     _dimensions: np.ndarray = field(kw_only=True)
@@ -141,9 +143,6 @@ class CompositeFit(Fit[CompositeProblem], Outputs, tag="composite.fit"):
 
     def job(self, data: TableLike, kind: str | None, sums: Sums | None = None) -> Job:
         return cell_job(self, predict.target_of(self.problem, data, kind))
-
-    def _bootstrap_type(self) -> type[CompositeBootstrap]:
-        return CompositeBootstrap
 
     def notes(self) -> list[str]:
         if not self.status.usable:

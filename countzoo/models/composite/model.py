@@ -1,8 +1,7 @@
 """The composite link mixed model."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import pandas as pd
 
@@ -15,10 +14,6 @@ from countzoo.models.composite.fit import CompositeFit, fit_sap
 from countzoo.models.composite.posterior import CompositePosterior
 from countzoo.models.composite.problem import CompositeProblem, covariate_formula
 from countzoo.models.composite.simulate import simulate_counts
-
-if TYPE_CHECKING:
-    from countzoo.inference.samplers.sampling import Hints
-    from countzoo.models.composite.whitening import Whitening
 
 ByAxis = float | Sequence[float] | Mapping[str, float] | None
 
@@ -50,6 +45,7 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
     """
 
     methods = ("sap",)
+    _posterior = CompositePosterior
     data_argument = "counts"
 
     def __init__(
@@ -78,7 +74,9 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
         missing: str = "raise",
         crs: Any = None,
     ) -> None:
-        self.problem = CompositeProblem({name: value for name, value in locals().items() if name != "self"})
+        given = dict(locals())
+        del given["self"]
+        self.problem = CompositeProblem(given)
         self.title = words.title(self.problem)
 
     @classmethod
@@ -147,28 +145,3 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
     def simulate(self, params: Mapping[str, float] | pd.Series, seed: int | None = None) -> pd.DataFrame:
         """The counts under a new random surface with these trends and deviations. Unknown counts stay blank."""
         return simulate_counts(self.problem, params, seed)
-
-    @cached_property
-    def _whitening(self) -> "Whitening":
-        from countzoo.models.composite.whitening import whiten
-
-        return whiten(self.problem)
-
-    def description(self) -> str:
-        return words.description(self.problem)
-
-    def notes(self) -> list[str]:
-        return words.notes(self.problem)
-
-    def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
-        from countzoo.models.composite.program import build_program
-
-        return build_program(self.problem, self._whitening, priors)
-
-    def _hints(self) -> "Hints":
-        from countzoo.models.composite.program import build_hints
-
-        return build_hints(self.problem, self._whitening)
-
-    def _posterior_type(self) -> type[CompositePosterior]:
-        return CompositePosterior

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,10 @@ from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.composite.kernels import Arrays, Counts
 from countzoo.models.composite.problem import CompositeProblem
 from countzoo.models.composite.solve import starting_plan
-from countzoo.models.composite.whitening import PRIOR_SPREAD, Whitening, prior_scales
+from countzoo.models.composite.whitening import PRIOR_SPREAD, Whitening, prior_scales, whiten
+
+# Each takes a fit, and both the program and its hints need it.
+_WHITENINGS: WeakKeyDictionary[CompositeProblem, Whitening] = WeakKeyDictionary()
 
 
 @jax.tree_util.register_dataclass
@@ -36,15 +40,23 @@ class _Terms:
     first_unit: int | None = field(metadata={"static": True})
 
 
-def build_program(problem: CompositeProblem, whitening: Whitening, priors: Priors) -> Callable[..., None]:
+def _whitening(problem: CompositeProblem) -> Whitening:
+    if problem not in _WHITENINGS:
+        _WHITENINGS[problem] = whiten(problem)
+    return _WHITENINGS[problem]
+
+
+def build_program(problem: CompositeProblem, priors: Priors) -> Callable[..., None]:
     terms = _terms(problem)
     for name in terms.sds:
         check_support(priors, name, 0.0)
-    return Partial(_program, problem.arrays, whitening, terms, dict(priors))
+    return Partial(_program, problem.arrays, _whitening(problem), terms, dict(priors))
 
 
-def build_hints(problem: CompositeProblem, whitening: Whitening) -> Hints:
-    return Hints(dict(zip(_terms(problem).sds, whitening.sds, strict=True)), target_accept=0.95, variational_steps=600)
+def hints(problem: CompositeProblem) -> Hints:
+    return Hints(
+        dict(zip(_terms(problem).sds, _whitening(problem).sds, strict=True)), target_accept=0.95, variational_steps=600
+    )
 
 
 def _terms(problem: CompositeProblem) -> _Terms:

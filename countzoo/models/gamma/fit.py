@@ -36,6 +36,8 @@ from countzoo.results.responses import check_threshold
 class GammaFit(ProfiledFit[GammaProblem], tag="gamma.fit"):
     """Rows of other `data` may be new periods of known groups, or new groups."""
 
+    _bootstrap = GammaBootstrap
+
     @float64
     def predict(self, data: TableLike = None, kind: str | None = "ebp") -> pd.DataFrame:
         """The expected amount `mean`, and its components `p_zero` and `positive_mean`.
@@ -141,9 +143,6 @@ class GammaFit(ProfiledFit[GammaProblem], tag="gamma.fit"):
             latent, data, Start.at(latent, x[places]), nodes, list(places).index(place), value
         )
         return self.loglik + height - float(best), x
-
-    def _bootstrap_type(self) -> type[GammaBootstrap]:
-        return GammaBootstrap
 
 
 def fit_gamma(model: Specification[GammaProblem], method: str, nodes: int) -> GammaFit:

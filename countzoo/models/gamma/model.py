@@ -1,7 +1,6 @@
 """The public class of the zero-inflated Gamma mixed model."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -11,15 +10,11 @@ from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_whole
 from countzoo.inference.running.runtime import float64, keys, resolve_seed
 from countzoo.models.base import Model
-from countzoo.models.gamma import words
 from countzoo.models.gamma.fit import GammaFit, fit_gamma
 from countzoo.models.gamma.kernels import Hurdles, draw_amounts
 from countzoo.models.gamma.parts import Pair
 from countzoo.models.gamma.posterior import GammaPosterior
 from countzoo.models.gamma.problem import Columns, GammaProblem
-
-if TYPE_CHECKING:
-    from countzoo.inference.samplers.sampling import Hints
 
 
 class ZeroInflatedGamma(Model[GammaProblem], tag="gamma.model"):
@@ -35,6 +30,7 @@ class ZeroInflatedGamma(Model[GammaProblem], tag="gamma.model"):
     """
 
     methods = ("laplace", "quadrature")
+    _posterior = GammaPosterior
 
     def __init__(
         self,
@@ -68,22 +64,3 @@ class ZeroInflatedGamma(Model[GammaProblem], tag="gamma.model"):
         amounts = np.full(len(problem.table), np.nan)
         amounts[problem.observed] = np.where(zero, 0.0, np.exp(np.maximum(log_amount, -700)))
         return problem.table.replaced(problem.response, amounts)
-
-    def description(self) -> str:
-        return words.description(self.problem)
-
-    def notes(self) -> list[str]:
-        return words.notes(self.problem)
-
-    def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
-        from countzoo.models.gamma.program import build_program
-
-        return build_program(self.problem, priors)
-
-    def _hints(self) -> "Hints":
-        from countzoo.models.gamma.program import hints
-
-        return hints(self.problem)
-
-    def _posterior_type(self) -> type[GammaPosterior]:
-        return GammaPosterior

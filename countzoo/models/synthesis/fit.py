@@ -30,6 +30,8 @@ class SynthesisBootstrap(Bootstrap[SynthesisProblem], tag="synthesis.bootstrap")
 class SynthesisFit(Fit[SynthesisProblem], Responses, tag="synthesis.fit"):
     """`params` are the latest period's, averaged over the series. Errors take the clusters as known."""
 
+    _bootstrap = SynthesisBootstrap
+
     _paths: dict[str, np.ndarray] = field(default_factory=dict)
     """`labels` by series, and `weights` and `noise_variance` by cluster and synthesised period."""
 
@@ -105,9 +107,6 @@ class SynthesisFit(Fit[SynthesisProblem], Responses, tag="synthesis.fit"):
     def _laws(self, data: TableLike, kind: str | None = None) -> Iterator[Law]:
         centre, variance = self.problem.log_moments(**self._paths)
         return self.problem.laws(data, predict.expected_count(centre, variance)[None], variance)
-
-    def _bootstrap_type(self) -> type[Bootstrap[Any]]:
-        return SynthesisBootstrap
 
     def notes(self) -> list[str]:
         return [

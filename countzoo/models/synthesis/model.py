@@ -1,7 +1,7 @@
 """The public class."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,6 @@ from countzoo.models.synthesis.problem import SynthesisProblem
 from countzoo.models.synthesis.sample import SamplerRequest, run_sampler
 from countzoo.models.synthesis.simulate import simulated_table
 
-if TYPE_CHECKING:
-    from countzoo.inference.samplers.sampling import Hints
-
 
 class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
     """Forecasts for many count series, as a changing combination of several agents' forecasts.
@@ -43,6 +40,7 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
     """
 
     methods: ClassVar[tuple[str, ...]] = ("em",)
+    _posterior = SynthesisPosterior
 
     def __init__(
         self,
@@ -63,7 +61,9 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
         evolution: float | None = None,
         missing: str = "raise",
     ) -> None:
-        self.problem = SynthesisProblem({name: value for name, value in locals().items() if name != "self"})
+        given = dict(locals())
+        del given["self"]
+        self.problem = SynthesisProblem(given)
         self.title = words.title(self.problem)
 
     def agent_forecasts(self) -> pd.DataFrame:
@@ -200,22 +200,3 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
 
     def _prior_names(self) -> list[str]:
         return [*self.problem.weight_names, *[settings.NOISE_PRIOR] * (self.problem.variant == "mbps3")]
-
-    def _program(self, priors: Mapping[str, Any]) -> Callable[..., None]:
-        from countzoo.models.synthesis import program
-
-        return program.build_program(self.problem, priors)
-
-    def _hints(self) -> "Hints":
-        from countzoo.models.synthesis import program
-
-        return program.hints(self.problem.window(pad=False))
-
-    def _posterior_type(self) -> type[SynthesisPosterior]:
-        return SynthesisPosterior
-
-    def description(self) -> str:
-        return words.description(self.problem)
-
-    def notes(self) -> list[str]:
-        return [words.PARAMETERS, *words.data_notes(self.problem)]

@@ -69,7 +69,8 @@ def _program(window: Window, cells: tuple[Array, Array], layout: ProgramLayout, 
         )
 
 
-def hints(window: Window) -> Hints:
+def hints(problem: SynthesisProblem) -> Hints:
+    window = problem.window(pad=False)
     guess = np.where(window.observed, np.log(window.counts + 0.5), np.mean(window.means, axis=0))
     return Hints({"log_mean": guess, "noise_precision": 1 / float(window.prior.noise_sd) ** 2}, jitter=0.1)
 

@@ -141,7 +141,7 @@ def _program_chains(
 
     asked = sampling.Request(*request[:4], request.target_accept, False, False)
     groups, seed = sampling.draw_posterior(
-        build_program(model.problem, priors), hints(model.problem.window(pad=False)), asked, seed, **running._asdict()
+        build_program(model.problem, priors), hints(model.problem), asked, seed, **running._asdict()
     )
     results = []
     for number in range(request.chains):

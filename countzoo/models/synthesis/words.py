@@ -34,6 +34,10 @@ def description(problem: SynthesisProblem) -> str:
     )
 
 
+def notes(problem: SynthesisProblem) -> list[str]:
+    return [PARAMETERS, *data_notes(problem)]
+
+
 def data_notes(problem: SynthesisProblem) -> list[str]:
     panel, agents = problem.panel, problem.forecasts
     counts = panel.counts[:, panel.start : panel.last + 1]
