@@ -3,6 +3,7 @@
 import bz2
 import datetime as dt
 import lzma
+import struct
 import sys
 import zipfile
 
@@ -94,3 +95,35 @@ def test_coloured_cells_far_from_the_table_are_not_visited(tmp_path, monkeypatch
     cell_text = workbooks._cell_text
     monkeypatch.setattr(workbooks, "_cell_text", lambda *cell: visits.append(cell) or cell_text(*cell))
     assert cz.read_table(tmp_path / "a.xlsx")["n"].tolist() == list(range(2, 102)) and len(visits) == 202
+
+
+def test_rs_dates_and_neighbour_lists(tmp_path):
+    """The writer in rdata knows neither class, so these are spelt out in R's serialisation format."""
+
+    def words(*numbers):
+        return struct.pack(f">{len(numbers)}i", *numbers)
+
+    def text(value):
+        return words(0x40009, len(value)) + value.encode()
+
+    def strings(*values):
+        return words(16, len(values)) + b"".join(map(text, values))
+
+    def integers(*values):
+        return words(13, len(values), *values)
+
+    def attributes(named):
+        return b"".join(words(0x402, 1) + text(name) + value for name, value in named.items()) + words(254)
+
+    start, absent = b"X\n" + words(2, 0x40201, 0x20300), -(2**31)
+    days = words(0x30E, 2) + struct.pack(">2d", 18262, 18269) + attributes({"class": strings("Date")})
+    about = {"names": strings("day", "n"), "row.names": integers(absent, -2), "class": strings("data.frame")}
+    (tmp_path / "a.rds").write_bytes(start + words(0x313, 2) + days + integers(3, absent) + attributes(about))
+    table = cz.read_table(tmp_path / "a.rds")
+    assert table["day"].astype(str).tolist() == ["2020-01-01", "2020-01-08"]
+    np.testing.assert_array_equal(table["n"], [3, np.nan])
+
+    lists, about = integers(2) + integers(1) + integers(0), {"region.id": strings(*"abc"), "class": strings("nb")}
+    (tmp_path / "nb.rds").write_bytes(start + words(0x313, 3) + lists + attributes(about))
+    graph = cz.read_graph(tmp_path / "nb.rds")
+    assert list(graph.ids) == list("abc") and list(graph.islands) == ["c"] and graph.weights.nnz == 2
