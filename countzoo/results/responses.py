@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ _LEAST_DRAWS = 4000
 
 class Responses(ABC):
     """On a fit the parameters count as known, and rows are drawn apart. A posterior's draws are joint."""
+
+    _exceedance_of_rate: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -43,15 +45,13 @@ class Responses(ABC):
     def exceedance(self, threshold: float, data: TableLike = None) -> pd.DataFrame:
         """The `probability` that a new response is above `threshold`. For area models, that the rate is."""
         limit = check_threshold(threshold)
-        chances = [self._above(law, limit).mean(axis=0) for law in self._laws(data)]
+        above = (law.rate > limit if self._exceedance_of_rate else law.above(limit) for law in self._laws(data))
+        chances = [by_draw.mean(axis=0) for by_draw in above]
         return self.problem.select(data)[0].key_frame().assign(probability=np.concatenate(chances))
 
     @abstractmethod
     def _laws(self, data: TableLike, kind: str | None = None) -> Iterator[Law]:
         """For one block of rows after another, as `row_blocks` cuts them."""
-
-    def _above(self, law: Law, threshold: float) -> np.ndarray:
-        return law.above(threshold)
 
     def _response_draws(self, data: TableLike, n: int | None, seed: int, least: int = 1) -> Iterator[np.ndarray]:
         """By block. Without `n`, each draw of a law is used equally often, to give at `least` so many."""

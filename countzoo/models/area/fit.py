@@ -49,6 +49,7 @@ class AreaFit(ProfiledFit[AreaProblem], Responses, tag="area.fit"):
     """After "moments" or "pql", `loglik` is Laplace's at their estimates, which do not maximise it."""
 
     _bootstrap = AreaBootstrap
+    _exceedance_of_rate = True
 
     def predict(
         self, data: TableLike = None, kind: str | None = "ebp", *, draws: int = 2500, seed: int = 0
@@ -216,9 +217,6 @@ class AreaFit(ProfiledFit[AreaProblem], Responses, tag="area.fit"):
             ]
             log_rates = rows.covariates @ beta + rows.at(predicted.centre) + generator.permuted(effects, axis=1).T
             yield CountLaw(np.exp(log_rates), target.exposure[block])
-
-    def _above(self, law: Law, threshold: float) -> np.ndarray:
-        return law.rate > threshold
 
     def notes(self) -> list[str]:
         notes = super().notes()

@@ -21,6 +21,8 @@ class AreaPosterior(RowPosterior[AreaProblem], tag="area.posterior"):
     Effects of new areas and periods are drawn from the model.
     """
 
+    _exceedance_of_rate = True
+
     def effects(self, data: TableLike = None) -> pd.DataFrame:
         """Each row's posterior mean `area_effect` and `time_effect`, as far as the model has them."""
         (target,) = self.problem.targets(data)
@@ -47,9 +49,6 @@ class AreaPosterior(RowPosterior[AreaProblem], tag="area.posterior"):
         for rows in row_blocks(len(target.table)):
             log_rate = beta @ target.rows.covariates[rows].T + sum(draws[:, at[rows]] for _, draws, at in effects)
             yield CountLaw(np.exp(log_rate), target.exposure[rows])
-
-    def _above(self, law: Law, threshold: float) -> np.ndarray:
-        return law.rate > threshold
 
     def _area_effects(self, grid: Grid, generator: np.random.Generator) -> np.ndarray | None:
         if grid.structure.area is None:
