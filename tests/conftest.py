@@ -9,8 +9,7 @@ from hypothesis import HealthCheck, settings
 
 # Tests spend most of their time compiling. So workers share a cache, and the machine code is left unoptimised
 # unless a test is marked `optimised`; the notebooks and the demo run with every default.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(tempfile.gettempdir(), "countzoo-test-cache"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("XDG_CACHE_HOME", os.path.join(tempfile.gettempdir(), "countzoo-test-cache"))
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if metadata.version("jaxlib").startswith("0.10."):
@@ -28,12 +27,15 @@ _MAPS = Path("/proc/self/maps")
 def pytest_runtest_protocol(item):
     import jax
 
+    from countzoo.compiling.kernels import forget
+
     jax.config.update("jax_disable_most_optimizations", not (_ALL_OPTIMISED or item.get_closest_marker("optimised")))
     try:
         return (yield)
     finally:
         # Each compiled function holds memory maps, and Linux aborts a compilation at about 65,000 in one process.
         if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 30_000:
+            forget()
             jax.clear_caches()
             gc.collect()
 

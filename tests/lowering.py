@@ -7,6 +7,7 @@ import jax
 
 def assert_lowers_for_cuda(jitted, *arguments, **keywords):
     """The function lowers for CUDA, in double precision, and never calls back to the host."""
+    jitted = getattr(jitted, "jitted", jitted)
     with jax.enable_x64(True):
         text = jitted.trace(*arguments, **keywords).lower(lowering_platforms=("cuda",)).as_text()
         calls = set(re.findall(r"custom_call @(\w+)", text))

@@ -14,9 +14,16 @@ from countzoo.algebra.lapack import inverse_root
 _SMALLEST_BLOCK = 12
 
 
+class Factor(NamedTuple):
+    """The Cholesky factor's diagonal blocks, inverted, and the blocks to their left."""
+
+    inverse: Array
+    left: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Pattern:
+class Band:
     """Where a symmetric matrix's entries go among its diagonal and sub-diagonal blocks.
 
     Entries are listed as (`rows`, `columns`), the diagonal first. `copies` is 2 for those whose mirror image
@@ -32,7 +39,7 @@ class Pattern:
     width: int = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array) -> "Pattern":
+    def of(cls, matrix: sparse.csr_array) -> "Band":
         size, entries = matrix.shape[0], matrix.tocoo()
         off = entries.row != entries.col
         rows, columns = (np.concatenate([np.arange(size), index[off]]) for index in (entries.row, entries.col))
@@ -45,6 +52,70 @@ class Pattern:
         slots = ((2 * block + block - other) * width + row) * width + column
         return cls(rows[kept], columns[kept], slots[kept], (1.0 + block - other)[kept], rank, blocks, width)
 
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return self.blocks, self.width
+
+    @property
+    def stored(self) -> int:
+        """Roughly how many values each of a factorisation's arrays holds."""
+        return self.blocks * self.width**2
+
+    @property
+    def work(self) -> float:
+        return float(self.stored) * self.width
+
+    def factorise(self, values: Array) -> Factor:
+        blocks, width = self.blocks, self.width
+        identity = jnp.eye(width)
+        # Places past the last variable keep the 1 that they start with.
+        empty = jnp.broadcast_to(jnp.stack([identity, 0 * identity]), (blocks, 2, width, width))
+        matrix = empty.reshape(-1).at[self.slots].set(values, unique_indices=True)
+
+        def step(before: Array, pair: Array) -> tuple[Array, Factor]:
+            left = pair[1] @ before.T
+            inverse = inverse_root(pair[0] - left @ left.T)
+            return inverse, Factor(inverse, left)
+
+        return lax.scan(step, identity, matrix.reshape(empty.shape))[1]
+
+    def solve(self, factor: Factor, vector: Array) -> Array:
+        padded = jnp.zeros(self.blocks * self.width).at[self.rank].set(vector, unique_indices=True)
+
+        def step(before: Array, parts: tuple[Factor, Array]) -> tuple[Array, Array]:
+            value = parts[0].inverse @ (parts[1] - parts[0].left @ before)
+            return value, value
+
+        halfway = lax.scan(step, jnp.zeros(self.width), (factor, padded.reshape(self.blocks, -1)))[1]
+        return self.colour(factor, halfway)
+
+    def colour(self, factor: Factor, noise: Array) -> Array:
+        """Back-substitution. From standard normal noise[blocks, width] it gives a draw with the matrix as precision."""
+
+        def step(pushed: Array, parts: tuple[Factor, Array]) -> tuple[Array, Array]:
+            value = (parts[1] - pushed) @ parts[0].inverse
+            return value @ parts[0].left, value
+
+        return lax.scan(step, jnp.zeros(self.width), (factor, noise), reverse=True)[1].reshape(-1)[self.rank]
+
+    def inverse_entries(self, factor: Factor) -> Array:
+        """The inverse at the listed entries, by Takahashi's recursion."""
+
+        def step(after: tuple[Array, Array], block: Factor) -> tuple[tuple[Array, Array], Array]:
+            covariance, left = after
+            gain = left @ block.inverse
+            below = -covariance @ gain
+            covariance = block.inverse.T @ block.inverse - gain.T @ below
+            return (covariance, block.left), jnp.stack([covariance, below])
+
+        zero, area = jnp.zeros((self.width,) * 2), self.width**2
+        pairs = lax.scan(step, (zero, zero), factor, reverse=True)[1]
+        # A sub-diagonal block comes out with its column's block, one before the block that stores it.
+        return pairs.reshape(-1)[self.slots - 2 * area * (self.copies > 1)]
+
+    def log_determinant(self, factor: Factor) -> Array:
+        return -2 * jnp.sum(jnp.log(jnp.diagonal(factor.inverse, axis1=1, axis2=2)))
+
 
 def _orderings(matrix: sparse.csr_array) -> list[np.ndarray]:
     """Reverse Cuthill-McKee from a few starts, since its band depends on where it begins."""
@@ -56,66 +127,3 @@ def _orderings(matrix: sparse.csr_array) -> list[np.ndarray]:
         order = reverse_cuthill_mckee(sparse.csr_matrix(matrix[shuffle][:, shuffle]), symmetric_mode=True)
         ranks.append(np.argsort(shuffle[order]))
     return ranks
-
-
-class Factor(NamedTuple):
-    """The Cholesky factor's diagonal blocks, inverted, and the blocks to their left."""
-
-    inverse: Array
-    left: Array
-
-
-def factorise(pattern: Pattern, values: Array) -> Factor:
-    blocks, width = pattern.blocks, pattern.width
-    identity = jnp.eye(width)
-    # Places past the last variable keep the 1 that they start with.
-    empty = jnp.broadcast_to(jnp.stack([identity, 0 * identity]), (blocks, 2, width, width))
-    matrix = empty.reshape(-1).at[pattern.slots].set(values, unique_indices=True)
-
-    def step(before: Array, pair: Array) -> tuple[Array, Factor]:
-        left = pair[1] @ before.T
-        inverse = inverse_root(pair[0] - left @ left.T)
-        return inverse, Factor(inverse, left)
-
-    return lax.scan(step, identity, matrix.reshape(empty.shape))[1]
-
-
-def solve(pattern: Pattern, factor: Factor, vector: Array) -> Array:
-    padded = jnp.zeros(pattern.blocks * pattern.width).at[pattern.rank].set(vector, unique_indices=True)
-
-    def step(before: Array, parts: tuple[Factor, Array]) -> tuple[Array, Array]:
-        value = parts[0].inverse @ (parts[1] - parts[0].left @ before)
-        return value, value
-
-    halfway = lax.scan(step, jnp.zeros(pattern.width), (factor, padded.reshape(pattern.blocks, -1)))[1]
-    return colour(pattern, factor, halfway)
-
-
-def colour(pattern: Pattern, factor: Factor, noise: Array) -> Array:
-    """Back-substitution. From standard normal noise[blocks, width] it gives a draw with the matrix as precision."""
-
-    def step(pushed: Array, parts: tuple[Factor, Array]) -> tuple[Array, Array]:
-        value = (parts[1] - pushed) @ parts[0].inverse
-        return value @ parts[0].left, value
-
-    return lax.scan(step, jnp.zeros(pattern.width), (factor, noise), reverse=True)[1].reshape(-1)[pattern.rank]
-
-
-def inverse_entries(pattern: Pattern, factor: Factor) -> Array:
-    """The inverse at the pattern's entries, by Takahashi's recursion."""
-
-    def step(after: tuple[Array, Array], block: Factor) -> tuple[tuple[Array, Array], Array]:
-        covariance, left = after
-        gain = left @ block.inverse
-        below = -covariance @ gain
-        covariance = block.inverse.T @ block.inverse - gain.T @ below
-        return (covariance, block.left), jnp.stack([covariance, below])
-
-    zero, area = jnp.zeros((pattern.width,) * 2), pattern.width**2
-    pairs = lax.scan(step, (zero, zero), factor, reverse=True)[1]
-    # A sub-diagonal block comes out with its column's block, one before the block that stores it.
-    return pairs.reshape(-1)[pattern.slots - 2 * area * (pattern.copies > 1)]
-
-
-def log_determinant(factor: Factor) -> Array:
-    return -2 * jnp.sum(jnp.log(jnp.diagonal(factor.inverse, axis1=1, axis2=2)))

@@ -1,7 +1,7 @@
 """The one interface to sparse symmetric systems, with or without linear constraints.
 
-Most variables go into a narrow band. The few that touch many others, such as a shared trend's, form a dense border,
-and so do the constraints' multipliers.
+Most variables go into a sparse pattern: a narrow band or, for a large map, a tree of fronts. The few that touch many
+others, such as a shared trend's, form a dense border, and so do the constraints' multipliers.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array, lax
 from scipy import linalg, sparse
 
-from countzoo.algebra import banded
+from countzoo.algebra.banded import Band
+from countzoo.algebra.frontal import Fronts
 from countzoo.algebra.lapack import one_at_a_time
 
+_MOST_FOR_A_BAND = 3e8
 _invert = one_at_a_time(lambda matrix: (jnp.linalg.inv(matrix), jnp.linalg.slogdet(matrix)[1]))
 
 
@@ -34,15 +36,15 @@ class Solver:
     """How a list of entries is factorised. An entry stands for its mirror image too, and repeated ones add up.
 
     `merged` takes the listed entries, followed by the `constants` that constraints add, to the distinct ones. Of those,
-    `in_band` picks the band's, and `found` says where each one's inverse lies. `rank` reorders the variables.
+    `in_pattern` picks the pattern's, and `found` says where each one's inverse lies. `rank` reorders the variables.
     """
 
-    band: banded.Pattern
+    pattern: Band | Fronts
     border: Border | None
     constants: Any
     merged: Any
     copies: Any
-    in_band: Any
+    in_pattern: Any
     found: Any
     rank: Any
 
@@ -50,13 +52,13 @@ class Solver:
     def of(cls, rows: Any, columns: Any, constraints: np.ndarray | None = None, *, dense: bool = True) -> "Solver":
         """Every diagonal entry must be listed. Solutions are orthogonal to the orthonormal rows of `constraints`.
 
-        The matrix may be singular along the constraints. Without `dense`, no variable leaves the band.
+        The matrix may be singular along the constraints. Without `dense`, no variable leaves the pattern.
         """
         size, copies = int(np.max(rows)) + 1, 2.0 - (rows == columns)
         last = _hubs(_links(rows, columns, size)) if dense else np.zeros(size, bool)
         constants = np.zeros(0)
         if constraints is not None:
-            # A 1 on the diagonal for each constraint makes the band definite. A further variable takes it out again.
+            # A 1 on the diagonal for each constraint makes the pattern definite. A further variable takes it out again.
             count, (held, places) = len(constraints), np.nonzero(constraints)
             anchors, undo = linalg.qr(constraints, mode="r", pivoting=True)[1][:count], size + count + np.arange(count)
             rows, columns = (
@@ -70,54 +72,70 @@ class Solver:
         total, inner, rank = len(last), int(np.sum(~last)), np.argsort(np.argsort(last, kind="stable"))
         codes, merged = np.unique(_codes(rank[rows], rank[columns], total), return_inverse=True)
         high, low = np.divmod(codes, total)
-        band = banded.Pattern.of(_links(high[high < inner], low[high < inner], inner))
-        in_band = np.searchsorted(codes, _codes(band.rows, band.columns, total))
+        pattern = _pattern(_links(high[high < inner], low[high < inner], inner))
+        in_pattern = np.searchsorted(codes, _codes(pattern.rows, pattern.columns, total))
         edge, width = np.flatnonzero(high >= inner), total - inner
         found, slots = np.zeros(len(codes), int), low[edge] * width + high[edge] - inner
-        found[in_band], found[edge] = np.arange(len(in_band)), len(in_band) + slots
+        found[in_pattern], found[edge] = np.arange(len(in_pattern)), len(in_pattern) + slots
         corner = edge[low[edge] >= inner]
         mirrored = np.r_[edge, corner], np.r_[slots, high[corner] * width + low[corner] - inner]
         border = Border(*mirrored, np.zeros(width)) if width else None
-        return cls(band, border, constants, merged, copies, in_band, found, rank[:size])
+        return cls(pattern, border, constants, merged, copies, in_pattern, found, rank[:size])
+
+    @property
+    def footprint(self) -> int:
+        """Bytes that a search with this solver needs."""
+        return 100 * self.pattern.stored + 30 * self._border_width * len(self.found)
+
+    @property
+    def work(self) -> float:
+        """Roughly the multiplications of one factorisation."""
+        return self.pattern.work + self._border_width * (
+            2.0 * self.pattern.stored + self._border_width * len(self.rank)
+        )
+
+    @property
+    def _border_width(self) -> int:
+        return 0 if self.border is None else len(self.border.zeros)
 
     def factorise(self, values: Array) -> "Factorised":
         """Derivatives do not pass through the result; `log_determinant` has its own."""
         listed = jnp.concatenate([lax.stop_gradient(values), self.constants])
         distinct = jax.ops.segment_sum(listed, self.merged, len(self.found))
-        factor = banded.factorise(self.band, distinct[self.in_band])
+        factor: Any = self.pattern.factorise(distinct[self.in_pattern])
         if self.border is None:
-            return Factorised(self, factor, None, None, banded.log_determinant(factor))
-        inner, width = len(self.band.rank), len(self.border.zeros)
+            return Factorised(self, factor, None, None, self.pattern.log_determinant(factor))
+        inner, width = len(self.pattern.rank), len(self.border.zeros)
         edge = jnp.zeros((inner + width) * width).at[self.border.slots].set(distinct[self.border.entries])
         edge = edge.reshape(-1, width)
-        passed = jax.vmap(lambda column: banded.solve(self.band, factor, column), 1, 1)(edge[:inner])
+        passed = jax.vmap(lambda column: self.pattern.solve(factor, column), 1, 1)(edge[:inner])
         corner, over_border = _invert(edge[inner:] - edge[:inner].T @ passed)
-        return Factorised(self, factor, passed, corner, banded.log_determinant(factor) + over_border)
+        return Factorised(self, factor, passed, corner, self.pattern.log_determinant(factor) + over_border)
 
 
 class Factorised(NamedTuple):
-    """`passed` is the band's solution for each column of the border, and `corner` the inverse's last block."""
+    """`passed` is the pattern's solution for each column of the border, and `corner` the inverse's last block."""
 
     solver: Solver
-    factor: banded.Factor
+    factor: Any
     passed: Any
     corner: Any
     log_volume: Array
 
     def solve(self, vector: Array) -> Array:
-        band, rank = self.solver.band, self.solver.rank
+        pattern, rank = self.solver.pattern, self.solver.rank
         if self.corner is None:
-            return banded.solve(band, self.factor, vector)
+            return pattern.solve(self.factor, vector)
         inner, outer = jnp.split(jnp.zeros(sum(self.passed.shape)).at[rank].set(vector), [len(self.passed)])
         outer = self.corner @ (outer - inner @ self.passed)
-        return jnp.concatenate([banded.solve(band, self.factor, inner) - self.passed @ outer, outer])[rank]
+        return jnp.concatenate([pattern.solve(self.factor, inner) - self.passed @ outer, outer])[rank]
 
     def inverse_entries(self) -> Array:
         """The inverse, within any constraints, at the listed entries."""
-        solver, entries = self.solver, banded.inverse_entries(self.solver.band, self.factor)
+        solver, entries = self.solver, self.solver.pattern.inverse_entries(self.factor)
         if self.corner is not None:
             gain = self.passed @ self.corner
-            entries += jnp.sum(gain[solver.band.rows] * self.passed[solver.band.columns], axis=1)
+            entries += jnp.sum(gain[solver.pattern.rows] * self.passed[solver.pattern.columns], axis=1)
             entries = jnp.concatenate([entries, -gain.ravel(), self.corner.ravel()])
         return entries[jnp.asarray(solver.found)[solver.merged[: len(solver.copies)]]]
 
@@ -126,11 +144,11 @@ class Factorised(NamedTuple):
 
         It needs `dense=False`.
         """
-        band = self.solver.band
-        colour = partial(banded.colour, band, self.factor)
+        pattern = self.solver.pattern
+        colour = partial(pattern.colour, self.factor)
         if count is None:
-            return colour(jax.random.normal(key, (band.blocks, band.width)))
-        return jax.vmap(colour)(jax.random.normal(key, (count, band.blocks, band.width)))
+            return colour(jax.random.normal(key, pattern.noise_shape))
+        return jax.vmap(colour)(jax.random.normal(key, (count, *pattern.noise_shape)))
 
 
 @jax.custom_jvp
@@ -153,6 +171,15 @@ def _links(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array
     return sparse.csr_array((np.ones(2 * len(rows)), (np.r_[rows, columns], np.r_[columns, rows])), (size, size))
 
 
+def _pattern(links: sparse.csr_array) -> Band | Fronts:
+    """A band is one loop and compiles far sooner, so it serves until its work tells."""
+    band = Band.of(links)
+    if band.work <= _MOST_FOR_A_BAND:
+        return band
+    fronts = Fronts.of(links)
+    return fronts if fronts.work < band.work else band
+
+
 def _hubs(links: sparse.csr_array) -> np.ndarray:
     """The variables for the border: those above the one of the widest gaps in degree that leaves the least work."""
     degrees = np.diff(links.indptr)
@@ -161,9 +188,6 @@ def _hubs(links: sparse.csr_array) -> np.ndarray:
     choices = [degrees > steps[-1], *(degrees > steps[place] for place in np.argsort(-gaps)[:3] if gaps[place] > 1.3)]
 
     def work(last: np.ndarray) -> float:
-        return (
-            float(np.sum(~last)) * (banded.Pattern.of(links[~last][:, ~last]).width + last.sum()) ** 2
-            + last.sum() ** 3.0
-        )
+        return float(np.sum(~last)) * (Band.of(links[~last][:, ~last]).width + last.sum()) ** 2 + last.sum() ** 3.0
 
     return min(choices, key=work) if len(choices) > 1 else choices[0]

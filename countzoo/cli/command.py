@@ -86,9 +86,7 @@ def _planned(options: SimpleNamespace, tables: list[str]) -> list[str]:
 
 
 def _prepare(running: Running, samplers: tuple[str, ...]) -> None:
-    """Refuse shared options that would fail only after some of the work, and turn on the compilation cache."""
-    import jax
-
+    """Refuse shared options that would fail only after some of the work."""
     from countzoo.inference.resampling.bootstrap import check_replicates
 
     for name, least in {"bootstrap": 1, "draws": 1, "warmup": 1, "chains": 1, "seed": 0}.items():
@@ -108,7 +106,3 @@ def _prepare(running: Running, samplers: tuple[str, ...]) -> None:
     # Connecting shows whether the scheduler answers.
     with long_run(running, "check"):
         pass
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "countzoo" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from countzoo.compiling.kernels import compiled
 from countzoo.effects.base import Own, SparseEffect
 from countzoo.effects.laplacian import Mixtures, laplacian, lower_entries
 from countzoo.memory import require_memory
@@ -70,6 +71,6 @@ class Intrinsic(SparseEffect):
         return {self.scalars[1].name: penalised_prior(SHARES, squares, 0.5, 2 / 3)}
 
 
-@jax.jit
+@compiled()
 def _variances_and_volume(effect: Intrinsic) -> tuple[Array, Array]:
     return effect.variances([1.0]), effect.factorised([1.0]).log_volume

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import countzoo as cz
-from countzoo.inference.latent.estimation import estimate
 from tests.area.support import fires_model, nc_model
+from tests.compilations import new_code
 
 
 def changed(frame, column, rows, value):
@@ -90,7 +90,7 @@ def test_oversized_models_are_refused():
         cz.AreaPoisson("count ~ 1", scattered, area="area", time="day")
     size = 12_000
     links = np.c_[np.repeat(np.arange(size), 4), np.random.default_rng(0).integers(size, size=4 * size)]
-    with pytest.raises(cz.InputError, match=r"band of width .* would need about \d+ GB"):
+    with pytest.raises(cz.InputError, match=r"12,000 linked effects would need about .* and \d+ GB"):
         cz.AreaPoisson(
             "count ~ 1", pd.DataFrame({"area": range(size), "count": 1}), area="area", area_effect="sar", graph=links
         )
@@ -145,9 +145,9 @@ def test_a_category_without_events_has_no_finite_estimate(nc):
 def test_units_and_order_change_nothing_and_compile_nothing(fit, power, shift, seed):
     nc = cz.load_example("nc_sids")
     data = nc.assign(nonwhite=(nc["nonwhite"] + shift) * 10.0**power).sample(frac=1, random_state=seed)
-    compiled = estimate._cache_size()
-    other = nc_model(data).fit()
-    assert estimate._cache_size() == compiled
+    with new_code() as compiled:
+        other = nc_model(data).fit()
+    assert not compiled
     assert other.loglik == pytest.approx(fit.loglik, abs=1e-7)
     assert other.se["nonwhite"] * 10.0**power == pytest.approx(fit.se["nonwhite"], rel=1e-5)
     np.testing.assert_allclose(other.predict()["rate"], fit.predict()["rate"][data.index], rtol=1e-6)

@@ -15,6 +15,7 @@ from countzoo.models.arma.derivatives import evaluate
 from countzoo.models.arma.recursion import follow
 from countzoo.models.arma.solve import solve
 from tests.arma.support import TRUTH, by_the_paper, full_model
+from tests.compilations import new_code
 from tests.lowering import assert_lowers_for_cuda
 
 
@@ -87,10 +88,10 @@ def test_recursion_follows_the_paper_with_any_lags(data, x64):
 
 
 def test_similar_models_and_growing_windows_share_one_compilation(fit, data):
-    before = solve._cache_size()
-    for length in range(130, 156, 5):
-        full_model(data[:length], ma=length % 3, family=("zip", "zinb")[length % 2]).fit(starts=2)
-    assert solve._cache_size() == before
+    with new_code() as compiled:
+        for length in range(130, 156, 5):
+            full_model(data[:length], ma=length % 3, family=("zip", "zinb")[length % 2]).fit(starts=2)
+    assert not compiled
     assert not jax.config.jax_enable_x64
 
 

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 import countzoo as cz
 from countzoo.models.composite.kernels import estimate
 from countzoo.models.composite.solve import starting_plan
+from tests.compilations import new_code
 from tests.composite import cases, textbook
 from tests.lowering import assert_lowers_for_cuda
 from tests.reference import external
@@ -200,10 +201,10 @@ def test_row_order_ids_and_units_of_measure_do_not_matter(rich):
 
 
 def test_data_of_one_shape_compile_once(binned):
-    before = estimate._cache_size()
-    for seed in range(50):
-        cases.bins(binned.simulate(seed)["count"]).fit()
-    assert estimate._cache_size() == before
+    with new_code() as compiled:
+        for seed in range(50):
+            cases.bins(binned.simulate(seed)["count"]).fit()
+    assert "estimate" not in compiled
 
 
 def test_a_study_recovers_the_parameters(binned):

@@ -264,7 +264,7 @@ def test_the_solver_equals_dense_algebra(constrained):
         Solver.of(rows, columns, np.full((1, size), size**-0.5) if constrained else None),
         generator.normal(size=size),
     )
-    assert solver.band.blocks > 3 and len(solver.border.zeros) == 2 + 2 * constrained
+    assert solver.pattern.blocks > 3 and len(solver.border.zeros) == 2 + 2 * constrained
 
     factorised, inverse = jax.jit(solver.factorise)(values), np.linalg.pinv(dense, rcond=1e-10)
     np.testing.assert_allclose(factorised.solve(vector), inverse @ vector, atol=1e-9)

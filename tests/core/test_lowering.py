@@ -21,13 +21,18 @@ KEY = keys(0, 1)[0]
 
 def assert_sampler_lowers(model, blackjax=False):
     program, tuning = cz.reparameterised(model.program), nuts.Tuning(10, 0.8, False)
-    position = np.zeros(jax.eval_shape(target.starting_point, program, {}, 0.1, KEY)[0].shape)
+    shapes = jax.eval_shape(target.starting_point, program, {}, 0.1, KEY)
+    starts, both = jax.tree.map(lambda like: np.zeros((2, *like.shape)), shapes), keys(0, 2)
     if blackjax:
-        assert_lowers_for_cuda(nuts._blackjax_warm_up, program, position, KEY, tuning)
-    chain = jax.jit(
-        lambda position: nuts._numpyro_run(program, nuts._numpyro_start(program, position, KEY, tuning), tuning)[1]
-    )
-    assert_lowers_for_cuda(chain, position)
+        warm_up = jax.jit(partial(nuts.vectorised, nuts._blackjax_warm_up))
+        assert_lowers_for_cuda(warm_up, program, tuning, (starts.point, both))
+
+    @jax.jit
+    def chains(starts):
+        state = nuts.vectorised(nuts._numpyro_start, None, tuning, (starts, both))
+        return nuts.vectorised(nuts._numpyro_run, program, tuning, state)[1]
+
+    assert_lowers_for_cuda(chains, starts)
 
 
 @pytest.mark.parametrize("build", [nc_model, partial(fires_model, area_effect="sar")])

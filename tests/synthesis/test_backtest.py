@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import countzoo as cz
-from countzoo.models.synthesis import clusters, gibbs
+from countzoo.models.synthesis import clusters
+from tests.compilations import new_code
 from tests.reference import external
 from tests.synthesis.conftest import BRIEF, COLUMNS, EXTRAS
 from validation.synthesis.covid import JAPAN, JAPAN_TEST
@@ -67,9 +68,9 @@ def test_the_synthesis_beats_its_agents_and_is_calibrated(backtest):
 
 
 def test_growing_windows_share_one_compilation(backtest, build):
-    compiled = gibbs.advance._cache_size()
-    long = build().backtest("2023-12-11", **BRIEF | {"draws": 2})
-    assert len(long.cluster_counts()) == 30 and gibbs.advance._cache_size() == compiled
+    with new_code() as compiled:
+        long = build().backtest("2023-12-11", **BRIEF | {"draws": 2})
+    assert len(long.cluster_counts()) == 30 and "advance" not in compiled
 
 
 def test_a_checkpoint_resumes_a_backtest(build, tmp_path):

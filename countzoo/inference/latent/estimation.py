@@ -1,5 +1,6 @@
 """Maximum likelihood for any latent model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from countzoo.compiling.kernels import SMALL, compiled
+from countzoo.compiling.padding import padded_to
 from countzoo.inference.latent.evidence import evidence_of
 from countzoo.inference.latent.laplace import independent_objective, joint_objective
+from countzoo.inference.latent.padding import Padded
 from countzoo.inference.latent.propagation import cold_guess
 from countzoo.inference.latent.structure import Latent
 from countzoo.inference.optimisers.newton import Solution, minimize
-from countzoo.inference.optimisers.status import BOUNDARY, STEP_LIMIT
+from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED, STEP_LIMIT
 from countzoo.likelihoods.families.base import Observed
 
 
@@ -75,24 +79,53 @@ class Estimator:
         )
 
 
-@jax.jit
+Search = Callable[[Start], Any]
+"""Gives a `Solution` in NumPy."""
+
+
+@compiled(quick_below=SMALL)
 def estimate(latent: Latent, data: Observed, start: Start, estimator: Estimator) -> Solution:
     found = estimator.solve(latent, data, start)
     idle = latent.idle(found.x)
     return found._replace(x=jnp.where(idle, 0.0, found.x), pinned=found.pinned | idle)
 
 
+def searcher(latent: Latent, data: Observed, estimator: Estimator) -> Search:
+    """`estimate` from any start, in NumPy, by code that similar models share."""
+    if not estimator.by_likelihood:
+        return lambda start: jax.device_get(estimate(latent, data, start, estimator))
+    padded = Padded(latent, data)
+    placed, own = jax.device_put((padded.latent, padded.data)), padded.places
+
+    def search(start: Start) -> Solution:
+        theta, lower, upper = map(padded.vector, (start.theta, start.lower, start.upper))
+        guess = padded_to(start.guess, padded.cells)
+        wider = Start(theta, padded.matrix(start.curvature), guess, lower, upper, start.max_steps, start.tolerance)
+        found = jax.device_get(estimate(*placed, wider, estimator))
+        inside = found.status == BOUNDARY and not found.pinned[own].any()
+        return found._replace(
+            x=found.x[own],
+            hessian=found.hessian[np.ix_(own, own)],
+            pinned=found.pinned[own],
+            status=np.int32(CONVERGED) if inside else found.status,
+            carry=padded.own_cells(found.carry),
+            gradient=found.gradient[own],
+        )
+
+    return search
+
+
 def maximise(latent: Latent, data: Observed, start: Start, estimator: Estimator) -> Solution:
-    """The estimate, in NumPy, with the Hessian measured where the search only approximated it."""
-    latent, data = jax.device_put((latent, data))
-    found = jax.device_get(estimate(latent, data, start, estimator))
+    """The estimate, with the Hessian measured where the search only approximated it."""
+    search = searcher(latent, data, estimator)
+    found = search(start)
     if estimator.exact_hessian(latent) or not estimator.by_likelihood:
         return found
     steps = found.steps
     for _ in range(3):
         if found.status > STEP_LIMIT:
             break
-        found = found._replace(hessian=measured_hessian(latent, data, found, estimator))
+        found = found._replace(hessian=measured_hessian(latent, search, found))
         free = ~found.pinned
         curvature = positive_definite(found.hessian, free, start.curvature)
         remaining = found.gradient[free] @ np.linalg.solve(curvature[np.ix_(free, free)], found.gradient[free])
@@ -100,14 +133,14 @@ def maximise(latent: Latent, data: Observed, start: Start, estimator: Estimator)
             return found._replace(steps=steps)
         # The quasi-Newton matrix misjudged the distance left, so go on from the measured one.
         onward = start._replace(theta=found.x, curvature=curvature, guess=found.carry)
-        found = jax.device_get(estimate(latent, data, onward, estimator))
+        found = search(onward)
         steps += found.steps
     return found._replace(steps=steps, status=np.maximum(found.status, STEP_LIMIT))
 
 
 def evaluated(latent: Latent, data: Observed, start: Start, nodes: int = 1) -> Solution:
     """The objective at the start, by one step of the search, which needs no new compilation."""
-    return jax.device_get(estimate(latent, data, start._replace(max_steps=1), Estimator(nodes)))
+    return searcher(latent, data, Estimator(nodes))(start._replace(max_steps=1))
 
 
 def held_maximum(
@@ -115,18 +148,18 @@ def held_maximum(
 ) -> tuple[float, Any]:
     """The highest log kernel with one parameter held, and where it lies; -inf if the search fails."""
     lower, upper = (np.where(np.arange(len(bound)) == place, value, bound) for bound in (start.lower, start.upper))
-    found = jax.device_get(estimate(latent, data, start._replace(lower=lower, upper=upper), Estimator(nodes)))
+    found = searcher(latent, data, Estimator(nodes))(start._replace(lower=lower, upper=upper))
     return (-float(found.value), found.x) if found.status <= BOUNDARY else (-np.inf, start.theta)
 
 
-def measured_hessian(latent: Latent, data: Observed, found: Solution, estimator: Estimator) -> np.ndarray:
+def measured_hessian(latent: Latent, search: Search, found: Solution) -> np.ndarray:
     """Differences of the exact gradient, over steps of a thousandth of a standard error or less."""
     x, start = np.asarray(found.x), Start.at(latent, found.x, found.hessian)._replace(guess=found.carry, max_steps=1)
     # The likelihood bends sharply as a correlation nears 1.
     sizes = np.minimum(1e-3 / np.sqrt(np.abs(np.diag(found.hessian)) + 1), 1e-3 * (1 - np.abs(x) * (start.upper < 1)))
     sizes = np.where(x + sizes > start.upper, -sizes, sizes)
-    moved = [estimate(latent, data, start._replace(theta=point), estimator) for point in x + np.diag(sizes)]
-    hessian = (np.array(jax.device_get([point.gradient for point in moved])) - found.gradient) / sizes[:, None]
+    moved = [search(start._replace(theta=point)).gradient for point in x + np.diag(sizes)]
+    hessian = (np.array(moved) - found.gradient) / sizes[:, None]
     return (hessian + hessian.T) / 2
 
 
@@ -142,6 +175,6 @@ def refit_curvature(latent: Latent, data: Observed, start: Start, estimator: Est
     """Where searches near an estimate, which `start` holds, begin their BFGS updates."""
     if estimator.exact_hessian(latent) or not estimator.by_likelihood:
         return start.curvature
-    plain = Estimator(estimator.nodes)
-    hessian = measured_hessian(latent, data, evaluated(latent, data, start, plain.nodes), plain)
+    search = searcher(latent, data, Estimator(estimator.nodes))
+    hessian = measured_hessian(latent, search, search(start._replace(max_steps=1)))
     return positive_definite(hessian, free, start.curvature)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from countzoo.compiling.kernels import SMALL, compiled
 from countzoo.inference.latent.evidence import evidence_of
 from countzoo.inference.latent.field import smoothed
+from countzoo.inference.latent.padding import Padded
 from countzoo.inference.latent.propagation import cold_guess, find_mode, propagate, sites_at
 from countzoo.inference.latent.structure import Latent, Parts, Term
 from countzoo.likelihoods.families.base import Extra, Observed
@@ -129,9 +131,19 @@ class Predictor:
         return lax.scan(add, jnp.zeros_like(function(linear)), nodes)[0]
 
 
-@jax.jit
 def predict(
-    theta: Array, latent: Latent, data: Observed, predictor: Predictor, rows: Wanted, key: Any = None
+    theta: Any, latent: Latent, data: Observed, predictor: Predictor, rows: Wanted, key: Any = None
+) -> tuple[np.ndarray, Predicted]:
+    """The rows' rates and the effects, in NumPy."""
+    padded = Padded(latent, data)
+    found = predict_rates(padded.vector(theta), padded.latent, padded.data, predictor, padded.wanted(rows), key)
+    rates, predicted = jax.device_get(found)
+    return rates[: len(rows.cell)], padded.own_predicted(predicted)
+
+
+@compiled(quick_below=3 * SMALL)
+def predict_rates(
+    theta: Array, latent: Latent, data: Observed, predictor: Predictor, rows: Wanted, key: Any
 ) -> tuple[Array, Predicted]:
     parts = latent.split(theta)
     predicted = predictor.effects(latent, parts, data, key)

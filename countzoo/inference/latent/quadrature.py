@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from countzoo.compiling.kernels import compiled
+
 _NEGLIGIBLE_VARIANCE = 1e-12
 
 
@@ -106,4 +108,6 @@ def posterior_grids(count: np.ndarray, mean: np.ndarray, variance: Any, size: in
     return points, softmax(density, axis=1)
 
 
-_mode = jax.jit(mode)
+@compiled()
+def _mode(count: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+    return mode(count, mean, variance)

@@ -75,7 +75,8 @@ def _penalty(theta: Array, latent: Latent, data: Observed, fitted: Array) -> tup
     weight, owns = weights(theta), latent.split(theta).owns
     field = field_of(latent, owns, latent.cells.sum(weight))
     left, solved, information = unexplained(latent, owns, field, weight)
-    root = inverse_root(information)
+    # Coefficients that only pad the model have no information.
+    root = inverse_root(information + jnp.diag(jnp.diag(information) == 0))
     left, solved = jax.tree.map(lambda values: jnp.tensordot(root, values, 1), (left, solved))
 
     def moving(theta: Array, left: Array, solved: list[Array]) -> Array:

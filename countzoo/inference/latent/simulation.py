@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from countzoo.compiling.kernels import compiled
 from countzoo.effects.base import Own
 from countzoo.inference.latent.estimation import Estimator, Start, estimate
 from countzoo.inference.latent.prediction import Predictor, Wanted
@@ -32,7 +32,7 @@ def draw_effects(key: Array, latent: Latent, parts: Parts) -> Array:
     return latent.total(draw_each_effect(key, latent, parts.owns))
 
 
-@jax.jit
+@compiled()
 def simulate(key: Array, theta: Array, latent: Latent, size: Array) -> tuple[Observed, Array]:
     """New responses for rows of this `size`, and the cells' effects behind them."""
     parts = latent.split(theta)
@@ -60,11 +60,8 @@ class Experiment(NamedTuple):
 
 
 def solver_bytes(latent: Latent) -> int:
-    needed = 0
-    for solver in filter(None, (latent.solver, *(getattr(term.effect, "solver", None) for term in latent.terms))):
-        border = 0 if solver.border is None else len(solver.border.zeros) * len(solver.found)
-        needed += 100 * solver.band.blocks * solver.band.width**2 + 30 * border
-    return needed
+    solvers = latent.solver, *(getattr(term.effect, "solver", None) for term in latent.terms)
+    return sum(solver.footprint for solver in solvers if solver is not None)
 
 
 def latent_replicate(key: Array, experiment: Experiment) -> Replicate:

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from countzoo.compiling.kernels import SMALL, compiled
 from countzoo.inference.latent.field import Sites
 from countzoo.inference.latent.prediction import Predictor
 from countzoo.inference.latent.quadrature import gauss_hermite
@@ -55,7 +57,7 @@ class Point(NamedTuple):
     converged: Array
 
 
-@jax.jit
+@compiled(quick_below=np.inf)
 def sites_near(theta: Array, model: Conditional, effect: Any) -> Sites:
     """The likelihood's quadratic expansion at these effects by cell or, for None, at an independent effect's mode."""
     latent, parts = model.latent, model.latent.split(theta)
@@ -64,7 +66,7 @@ def sites_near(theta: Array, model: Conditional, effect: Any) -> Sites:
     return _expansion(model, parts.extra, jnp.tensordot(parts.beta, latent.covariates, 1) + latent.cells.spread(effect))
 
 
-@jax.jit
+@compiled(quick_below=SMALL / 3)
 def propagate_rows(theta: Array, model: Conditional, start: Sites) -> Point:
     """Update all sites at once until each row's mean and variance match those under its true likelihood.
 
@@ -116,7 +118,7 @@ def propagate_rows(theta: Array, model: Conditional, start: Sites) -> Point:
     return lax.while_loop(unfinished, step, (first, jnp.int32(0)))[0]
 
 
-@jax.jit
+@compiled(quick_below=SMALL / 3)
 def skewed_draws(keys: Array, theta: Array, model: Conditional, sites: Sites, skew: Array) -> Any:
     """For each raw key, a draw of the coefficients and of each effect.
 

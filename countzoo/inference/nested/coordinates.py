@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
-from scipy import interpolate, special
+from scipy import special
 
+from countzoo.compiling.kernels import compiled
 from countzoo.errors import InputError
 from countzoo.inference.latent.program import Regression
 from countzoo.inference.nested.gaussian import NormalPrior
@@ -15,7 +15,6 @@ from countzoo.inference.samplers.priors import Coefficients, Priors, prior_of
 from countzoo.parameters import Scalar
 
 _GRID = 6001
-_log_prob = jax.jit(lambda prior, values: prior.log_prob(values))
 
 
 class Coordinates:
@@ -100,5 +99,25 @@ def _quantile_function(prior: Any) -> Callable[[np.ndarray], np.ndarray]:
     below, above = np.logaddexp.accumulate(masses)[:-1], np.logaddexp.accumulate(masses[::-1])[-2::-1]
     scores = np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
     scores, kept = np.unique(scores.clip(-40, 40), return_index=True)
-    curve = interpolate.PchipInterpolator(scores, ((free[1:] + free[:-1]) / 2)[kept])
+    curve = _rising_curve(scores, ((free[1:] + free[:-1]) / 2)[kept])
     return lambda score: value(curve(np.clip(score, scores[0], scores[-1])))
+
+
+def _rising_curve(knots: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Cubic pieces with a continuous slope, the harmonic mean of the secants beside each knot."""
+    widths = np.diff(knots)
+    secants = np.diff(values) / widths
+    slopes = np.r_[secants[0], 2 / (1 / secants[:-1] + 1 / secants[1:]), secants[-1]]
+
+    def curve(at: np.ndarray) -> np.ndarray:
+        piece = np.searchsorted(knots[1:-1], at)
+        share, secant = (at - knots[piece]) / widths[piece], secants[piece]
+        bend = (1 - share) * (slopes[piece] - secant) - share * (slopes[piece + 1] - secant)
+        return values[piece] + widths[piece] * share * (secant + (1 - share) * bend)
+
+    return curve
+
+
+@compiled(quick_below=np.inf)
+def _log_prob(prior: Any, values: Any) -> Any:
+    return prior.log_prob(values)

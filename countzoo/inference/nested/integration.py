@@ -1,4 +1,4 @@
-"""The integral over the hyperparameters: adaptive importance sampling on Sobol points, from Laplace's mode."""
+"""The integral over the hyperparameters: adaptive importance sampling on quasi-random points, from Laplace's mode."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from countzoo.errors import InputError
-from countzoo.inference.latent.estimation import Start, evaluated
+from countzoo.inference.latent.estimation import Estimator, Start, searcher
 from countzoo.inference.latent.field import Sites
 from countzoo.inference.nested.conditional import Conditional, Point, sites_near
 from countzoo.inference.nested.coordinates import Coordinates
@@ -60,14 +60,13 @@ def points_per_round(size: int) -> int:
 def laplace_mode(model: Conditional, start: Start, coordinates: Coordinates) -> tuple[np.ndarray, Sites, Proposal]:
     """The inner parameters at the posterior's mode under Laplace's likelihood, and the sites and proposal there."""
     size, warm = len(model.prior.mean), list[Any]([None])
+    search = searcher(model.latent, model.data, Estimator())
 
     def inner(x: np.ndarray) -> np.ndarray:
         return np.r_[x[:size], coordinates.inner(x[size:])]
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        found = evaluated(
-            model.latent, model.data, start._replace(theta=inner(x), guess=start.guess if warm[0] is None else warm[0])
-        )
+        found = search(start._replace(theta=inner(x), guess=start.guess if warm[0] is None else warm[0], max_steps=1))
         if not np.isfinite(found.value):
             return np.inf, np.zeros(len(x))
         warm[0] = found.carry
@@ -106,15 +105,12 @@ def integrate(proposal: Proposal, evaluate: Callable[[np.ndarray], list[Point]],
     All points are weighted against the mixture of the proposals, as in Cornuet, Marin, Mira and Robert, "Adaptive
     multiple importance sampling".
     """
-    from scipy.stats import qmc
-
     size = len(proposal.centre)
     if not size:
         return Weighted(np.zeros((1, 0)), evaluate(np.zeros((1, 0))), np.ones(1))
     count, proposals, found = points_per_round(size), [], Weighted(np.zeros((0, size)), [], np.zeros(0))
     for _ in range(_MOST_ROUNDS):
-        shares = (np.floor(qmc.Sobol(size, rng=generator).random(count) * count) + 0.5) / count
-        units = special.stdtrit(_DEGREES, shares)
+        units = special.stdtrit(_DEGREES, (_strata(size, count, generator) + 0.5) / count)
         proposals.append(proposal)
         fresh = proposal.centre + units @ proposal.root.T
         scores, points = np.r_[found.scores, fresh], found.points + evaluate(fresh)
@@ -132,6 +128,17 @@ def integrate(proposal: Proposal, evaluate: Callable[[np.ndarray], list[Point]],
         else:
             proposal = _moved_uphill(proposal, units, heights[-count:])
     return found
+
+
+def _strata(size: int, count: int, generator: Any) -> np.ndarray:
+    """[point, coordinate]: a random net in which each coordinate takes each of `count` strata once."""
+    if size > 2:
+        from scipy.stats import qmc
+
+        return np.floor(qmc.Sobol(size, rng=generator).random(count) * count)
+    # Hammersley's net is as even as Sobol's in two dimensions, and importing scipy.stats takes longer than the sampler.
+    mirrored = [int(f"{point:0{count.bit_length() - 1}b}"[::-1], 2) for point in range(count)]
+    return np.c_[np.arange(count), mirrored][:, :size] ^ generator.integers(count, size=size)
 
 
 def _moved_uphill(proposal: Proposal, units: np.ndarray, heights: np.ndarray) -> Proposal:

@@ -76,8 +76,9 @@ def _draw_block(
     coordinates = Coordinates(regression, priors)
     kept = 48 * points_per_round(coordinates.size) * regression.data.size.size
     require_memory(kept, "Nested Laplace over so many rows", "Use NUTS, or fit regions apart.")
-    model = jax.device_put(Conditional(latent, regression.data, normal_prior(regression.coefficients, priors)))
+    model = Conditional(latent, regression.data, normal_prior(regression.coefficients, priors))
     mode, sites, proposal = laplace_mode(model, block.start, coordinates)
+    model = jax.device_put(model)
     sites, size = propagate_rows(mode, model, sites).sites, len(latent.covariates)
 
     def thetas(scores: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from countzoo.compiling.kernels import compiled
 from countzoo.errors import check_whole
-from countzoo.inference.running.workers import Executor, cores, free_memory, map_tasks
+from countzoo.inference.running.workers import Executor, accelerated, cores, free_memory, map_tasks
 
 Kernel = Callable[[Any, Any], Any]
 """`kernel(item, shared)`: a module-level pure function, so that `jit` compiles it once."""
@@ -23,7 +24,7 @@ def choose_batch_size(footprint: int) -> int:
     A batch waits for its slowest member, so on a CPU it stays small and within the cache.
     """
     room = free_memory() // 4
-    if jax.default_backend() == "cpu":
+    if not accelerated():
         return int(np.clip(min(room // cores(), _CPU_CACHE_BYTES) // footprint, 1, 50))
     return 2 ** int(np.log2(np.clip(room // footprint, 1, 4096)))
 
@@ -58,6 +59,11 @@ def map_batches(
         yield jax.tree.map(partial(_rows, rows=slice(total - start)), result)
 
 
+def stacked(trees: list[Any]) -> Any:
+    """Pytrees of one structure as one, in NumPy, with a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def _rows(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     return array[rows]
 
@@ -69,7 +75,7 @@ def _run(task: tuple[Kernel, Any], shared: Any) -> Any:
     return run_batch(kernel, devices if even else 1, items, shared)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=["kernel", "devices"])
 def run_batch(kernel: Kernel, devices: int, items: Any, shared: Any) -> Any:
     mapped = jax.vmap(kernel, (0, None))
     if devices == 1:

@@ -1,5 +1,6 @@
-"""One chain of the No-U-Turn sampler, from NumPyro or BlackJAX, advanced in short jitted runs."""
+"""Chains of the No-U-Turn sampler, from NumPyro or BlackJAX, advanced in short jitted runs."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from countzoo.inference.samplers.target import Program, log_density
+from countzoo.compiling.kernels import compiled
+from countzoo.inference.samplers.target import Position, Program, log_density
 
 RUN = 50
 Run = tuple[Array, dict[str, Array]]
@@ -22,41 +24,55 @@ class Tuning:
     dense_mass: bool
 
 
+Apply = Callable[..., Any]
+"""`apply(kernel, program, tuning, state)` runs a kernel for one chain, or for several stacked ones."""
+
+
+def singly(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    return kernel(*arguments)
+
+
+@compiled(static=["kernel"])
+def vectorised(kernel: Callable[..., Any], program: Program, tuning: Tuning, state: Any) -> Any:
+    return jax.vmap(lambda own: kernel(program, tuning, own))(state)
+
+
 def numpyro_chain(
-    program: Program, position: Array, key: Array, tuning: Tuning, tick: Callable[[int], Any]
+    apply: Apply, program: Program, tuning: Tuning, start: Position, key: Any, tick: Callable[[int], Any]
 ) -> Iterator[Run]:
     """Warm up, then yield runs of draws without end. `tick(n)` reports n finished warm-up steps."""
-    state = _numpyro_start(program, position, key, tuning)
+    state = apply(_numpyro_start, None, tuning, (start, key))
     for done in range(0, tuning.warmup, RUN):
-        state = jax.block_until_ready(_numpyro_run(program, state, tuning)[0])
+        state = jax.block_until_ready(apply(_numpyro_run, program, tuning, state)[0])
         tick(min(RUN, tuning.warmup - done))
     while True:
-        state, run = _numpyro_run(program, state, tuning)
+        state, run = apply(_numpyro_run, program, tuning, state)
         yield run
 
 
-def _numpyro_kernel(program: Program, position: Array, key: Array, tuning: Tuning) -> tuple[Any, Any]:
+def _numpyro_kernel(density: Callable[[Array], Array], tuning: Tuning, point: Array, key: Array) -> tuple[Any, Any]:
     from numpyro.infer import NUTS
 
-    density = log_density(program)
     kernel = NUTS(
-        potential_fn=lambda position: -density(position),
+        potential_fn=lambda point: -density(point),
         target_accept_prob=tuning.target_accept,
         dense_mass=tuning.dense_mass,
     )
-    return kernel, kernel.init(key, tuning.warmup, position)
+    return kernel, kernel.init(key, tuning.warmup, point)
 
 
-@jax.jit
-def _numpyro_start(program: Program, position: Array, key: Array, tuning: Tuning) -> Any:
-    state = _numpyro_kernel(program, position, key, tuning)[1]
+@compiled(quick_below=math.inf)
+def _numpyro_start(_: None, tuning: Tuning, first: tuple[Position, Array]) -> Any:
+    """The first state needs only the density's tangent plane, which spares compiling the program again."""
+    (start, height, slope), key = first
+    state = _numpyro_kernel(lambda point: height + slope @ (point - start), tuning, start, key)[1]
     # Firm types, as a run returns them, or the second run would compile again.
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jax.numpy.result_type(leaf)), state)
 
 
-@jax.jit
-def _numpyro_run(program: Program, state: Any, tuning: Tuning) -> tuple[Any, Run]:
-    kernel = _numpyro_kernel(program, state.z, state.rng_key, tuning)[0]
+@compiled()
+def _numpyro_run(program: Program, tuning: Tuning, state: Any) -> tuple[Any, Run]:
+    kernel = _numpyro_kernel(log_density(program), tuning, state.z, state.rng_key)[0]
 
     def step(state: Any, _: None) -> tuple[Any, Run]:
         state = kernel.sample(state, (), {})
@@ -73,21 +89,21 @@ def _numpyro_run(program: Program, state: Any, tuning: Tuning) -> tuple[Any, Run
 
 
 def blackjax_chain(
-    program: Program, position: Array, key: Array, tuning: Tuning, tick: Callable[[int], Any]
+    apply: Apply, program: Program, tuning: Tuning, start: Position, key: Any, tick: Callable[[int], Any]
 ) -> Iterator[Run]:
     """As `numpyro_chain`, with BlackJAX's window adaptation."""
-    state, tuned, key = jax.block_until_ready(_blackjax_warm_up(program, position, key, tuning))
+    state = jax.block_until_ready(apply(_blackjax_warm_up, program, tuning, (start.point, key)))
     tick(tuning.warmup)
     while True:
-        state, key, run = _blackjax_run(program, state, tuned, key)
+        state, run = apply(_blackjax_run, program, None, state)
         yield run
 
 
-@jax.jit
-def _blackjax_warm_up(program: Program, position: Array, key: Array, tuning: Tuning) -> tuple[Any, Any, Array]:
+@compiled()
+def _blackjax_warm_up(program: Program, tuning: Tuning, first: tuple[Array, Array]) -> tuple[Any, Any, Array]:
     import blackjax
 
-    key, warm_key = jax.random.split(key)
+    key, warm_key = jax.random.split(first[1])
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
         log_density(program),
@@ -95,14 +111,15 @@ def _blackjax_warm_up(program: Program, position: Array, key: Array, tuning: Tun
         target_acceptance_rate=tuning.target_accept,
         adaptation_info_fn=blackjax.adaptation.base.get_filter_adapt_info_fn(),
     )
-    (state, tuned), _ = adaptation.run(warm_key, position, num_steps=tuning.warmup)
+    (state, tuned), _ = adaptation.run(warm_key, first[0], num_steps=tuning.warmup)
     return state, (tuned["step_size"], tuned["inverse_mass_matrix"]), key
 
 
-@jax.jit
-def _blackjax_run(program: Program, state: Any, tuned: tuple[Array, Array], key: Array) -> tuple[Any, Array, Run]:
+@compiled()
+def _blackjax_run(program: Program, _: None, chain: tuple[Any, Any, Array]) -> tuple[Any, Run]:
     import blackjax
 
+    state, tuned, key = chain
     kernel = blackjax.nuts(log_density(program), *tuned)
 
     def step(state: Any, key: Array) -> tuple[Any, Run]:
@@ -118,4 +135,4 @@ def _blackjax_run(program: Program, state: Any, tuned: tuple[Array, Array], key:
 
     keys = jax.random.split(key, RUN + 1)
     state, run = lax.scan(step, state, keys[1:])
-    return state, keys[0], run
+    return (state, tuned, keys[0]), run

@@ -1,6 +1,6 @@
 """Draws from any program: chains side by side, by the chosen sampler."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,12 +8,14 @@ import jax
 import numpy as np
 
 from countzoo.errors import InputError, check_choice, check_share, check_whole
+from countzoo.inference.running.batches import stacked
 from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
 from countzoo.inference.running.runtime import float64, keys
 from countzoo.inference.running.tasks import ticking
-from countzoo.inference.running.workers import Executor, require_device_memory
+from countzoo.inference.running.workers import Executor, accelerated
 from countzoo.inference.samplers import nuts, target
 from countzoo.inference.samplers.sites import reparameterised
+from countzoo.memory import require_memory
 
 SAMPLERS = ("numpyro", "blackjax", "variational", "laplace")
 _POINTWISE_LIMIT = 50_000_000
@@ -81,7 +83,10 @@ def draw_posterior(
     observed = np.asarray(target.observations(program))
     pointwise = keeps_pointwise(request, observed.size)
     shared = _Shared(reparameterised(program), dict(hints.start), hints.jitter, tuning, request, pointwise)
-    store = Checkpoint(checkpoint, shared[:-2], seed)
+    # An accelerator is idle under one chain, so each takes its share of them as one vector.
+    together = accelerated() and executor is None and not variational
+    parts = np.array_split(range(chains), min(jax.local_device_count(), chains) if together else chains)
+    store = Checkpoint(checkpoint, (shared[:-2], len(parts)) if len(parts) < chains else shared[:-2], seed)
     _require_room(shared)
 
     steps = chains * draws + warmup * (1 if variational else chains)
@@ -90,16 +95,16 @@ def draw_posterior(
             from countzoo.inference.samplers.variational import approximate
 
             first, second = keys(store.seed, 2, stream=1)
-            fitted = approximate(shared.program, _start(shared._replace(jitter=0.0), first), second, warmup, tick)
+            fitted = approximate(shared.program, _start(shared._replace(jitter=0.0), first).point, second, warmup, tick)
             shared = shared._replace(approximation=jax.device_get(fitted))
-        tasks = [(store.seed, chain) for chain in range(chains)]
+        tasks = [(store.seed, part.tolist()) for part in parts]
         if executor is None:
-            results = resumable_map(_chain, tasks, shared._replace(tick=tick), store)
+            results = resumable_map(_chains, tasks, shared._replace(tick=tick), store)
         else:
             results = resumable_map(
-                _chain, tasks, shared, store, executor=executor, done=lambda n: tick(n * steps // chains)
+                _chains, tasks, shared, store, executor=executor, done=lambda n: tick(n * steps // chains)
             )
-    flat = {name: np.stack([result[name] for result in results]) for name in results[0]}
+    flat = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
     return grouped(flat, program, observed, request, store.seed), store.seed
 
 
@@ -122,9 +127,9 @@ def grouped(
     return groups
 
 
-def _start(shared: _Shared, key: Any) -> jax.Array:
-    position, finite = target.starting_point(shared.program, shared.start, shared.jitter, key)
-    if not finite:
+def _start(shared: _Shared, key: Any) -> target.Position:
+    position = jax.device_get(target.starting_point(shared.program, shared.start, shared.jitter, key))
+    if not np.isfinite(position.density):
         raise InputError("The posterior density is 0 wherever the sampler starts. Check that the priors suit the data.")
     return position
 
@@ -136,27 +141,38 @@ def _record(shared: _Shared, positions: Any, key: Any) -> dict[str, jax.Array]:
 
 
 def _require_room(shared: _Shared) -> None:
+    """The draws gather on the host, whatever the device."""
     key, request = keys(0, 1)[0], shared.request
-    position = jax.eval_shape(target.starting_point, shared.program, shared.start, shared.jitter, key)[0]
-    run = jax.ShapeDtypeStruct((nuts.RUN, *position.shape), position.dtype)
-    shapes = jax.eval_shape(lambda positions: _record(shared, positions, key), run)
-    needed = 16 * request.draws * request.chains * sum(shape.size // nuts.RUN for shape in shapes.values())
-    require_device_memory(needed, "These draws", "Ask for fewer draws or chains, or use fit() and its bootstrap.")
+    point = np.asarray(target.starting_point(shared.program, shared.start, shared.jitter, key).point)
+    run = _record(shared, np.tile(point, (nuts.RUN, 1)), key)
+    needed = 16 * request.draws * request.chains * sum(values.size // nuts.RUN for values in run.values())
+    require_memory(needed, "These draws", "Ask for fewer draws or chains, or use fit() and its bootstrap.")
 
 
-def _chain(task: tuple[int, int], shared: _Shared) -> dict[str, np.ndarray]:
-    (seed, chain), wanted = task, shared.request.draws
-    start_key, chain_key, *record_keys = keys(seed, 2 + -(-wanted // nuts.RUN), stream=2 + chain)
-    if shared.approximation is None:
-        sampler = nuts.numpyro_chain if shared.request.sampler == "numpyro" else nuts.blackjax_chain
-        runs = sampler(shared.program, _start(shared, start_key), chain_key, shared.tuning, shared.tick)
-    else:
+def _chains(task: tuple[int, list[int]], shared: _Shared) -> dict[str, np.ndarray]:
+    """Draws[chain, draw] of the chains with these numbers."""
+    (seed, chains), wanted = task, shared.request.draws
+    own_keys = np.stack([keys(seed, 2 + -(-wanted // nuts.RUN), stream=2 + chain) for chain in chains], axis=1)
+    pieces = []
+    for run_keys, (positions, statistics) in zip(own_keys[2:], _runs(shared, *own_keys[:2]), strict=False):
+        recorded = stacked([_record(shared, *pair) for pair in zip(positions, run_keys, strict=True)])
+        pieces.append(recorded | {f"sample_stats {name}": values for name, values in statistics.items()})
+        shared.tick(len(chains) * min(nuts.RUN, wanted - nuts.RUN * (len(pieces) - 1)))
+    return {name: np.concatenate([piece[name] for piece in pieces], axis=1)[:, :wanted] for name in pieces[0]}
+
+
+def _runs(shared: _Shared, start_keys: np.ndarray, chain_keys: np.ndarray) -> Iterator[nuts.Run]:
+    """In NumPy, with the chains first."""
+    if shared.approximation is not None:
         from countzoo.inference.samplers.variational import independent_draws
 
-        runs = independent_draws(shared.approximation, chain_key)
-    pieces = []
-    for key, (positions, statistics) in zip(record_keys, runs, strict=False):
-        named = {f"sample_stats {name}": values for name, values in statistics.items()}
-        pieces.append(jax.device_get(_record(shared, positions, key) | named))
-        shared.tick(min(nuts.RUN, wanted - nuts.RUN * (len(pieces) - 1)))
-    return {name: np.concatenate([piece[name] for piece in pieces])[:wanted] for name in pieces[0]}
+        return (stacked([run]) for run in independent_draws(shared.approximation, chain_keys[0]))
+    sampler = nuts.numpyro_chain if shared.request.sampler == "numpyro" else nuts.blackjax_chain
+    starts, program = [_start(shared, key) for key in start_keys], jax.device_put(shared.program)
+
+    def tick(steps: int) -> None:
+        shared.tick(steps * len(starts))
+
+    if len(starts) > 1:
+        return map(jax.device_get, sampler(nuts.vectorised, program, shared.tuning, stacked(starts), chain_keys, tick))
+    return (stacked([run]) for run in sampler(nuts.singly, program, shared.tuning, starts[0], chain_keys[0], tick))

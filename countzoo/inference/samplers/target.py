@@ -5,12 +5,13 @@ It takes `observe=True`, and calls its observed site `response`. The sites that 
 of results.
 """
 
+import math
 import sys
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial, wraps
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_feasible
 from numpyro.infer.util import constrain_fn, potential_energy
 
+from countzoo.compiling.kernels import SMALL, compiled
 from countzoo.inference.samplers.sites import INNER
 from countzoo.parameters import site_name
 
@@ -56,13 +58,15 @@ def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
     """NumPyro keeps one stack of handlers for all threads, so chains must take turns to trace a program."""
 
     @wraps(function)
-    def locked(*arguments: Any) -> Any:
-        with _HANDLERS:
-            return function(*arguments)
+    def locked(*arguments: Any, **named: Any) -> Any:
+        # A handler that the user has open must not leak into code that is kept.
+        with _HANDLERS, handlers.block():
+            return function(*arguments, **named)
 
     return locked
 
 
+@jax.jit
 @_alone
 def _unconstrained(program: Program, values: Mapping[str, Any]) -> dict[str, Array]:
     """Each latent site at its given value, or at 0 where there is none or its prior excludes it."""
@@ -83,31 +87,44 @@ def _unconstrained(program: Program, values: Mapping[str, Any]) -> dict[str, Arr
 
 
 def _unravel(program: Program) -> Callable[[Array], Any]:
-    shapes = jax.eval_shape(lambda: _unconstrained(program, {}))
+    shapes = jax.eval_shape(_unconstrained, program, {})
     return ravel_pytree(jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes))[1]
 
 
 def log_density(program: Program) -> Callable[[Array], Array]:
-    unravel = _unravel(program)
-    return _alone(lambda position: -potential_energy(program, (), {}, unravel(position)))
+    return partial(_log_density, program)
 
 
 @jax.jit
-def starting_point(program: Program, values: Mapping[str, Any], jitter: float, key: Array) -> tuple[Array, Array]:
-    """A random point near `values`, moved nearer until its density is finite, and whether it is."""
+@_alone
+def _log_density(program: Program, position: Array) -> Array:
+    """Jitted, so that all of a sampler's kernels share one trace of the program and of its gradient."""
+    return -potential_energy(program, (), {}, _unravel(program)(position))
+
+
+class Position(NamedTuple):
+    """A point with its log density and that density's gradient."""
+
+    point: Array
+    density: Array
+    gradient: Array
+
+
+@compiled(quick_below=math.inf)
+def starting_point(program: Program, values: Mapping[str, Any], jitter: float, key: Array) -> Position:
+    """A random point near `values`, moved nearer until its density is finite, if it ever is."""
     centre = ravel_pytree(_unconstrained(program, values))[0]
     offset = jitter * jax.random.uniform(key, centre.shape, minval=-1.0)
-    density = log_density(program)
 
-    def nearer(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        position = centre + offset * 0.5 ** state[0]
-        return state[0] + 1, position, jnp.isfinite(density(position))
+    def nearer(state: tuple[Array, Position]) -> tuple[Array, Position]:
+        point = centre + offset * 0.5 ** state[0]
+        return state[0] + 1, Position(point, *jax.value_and_grad(log_density(program))(point))
 
-    start = jnp.int32(0), centre, jnp.array(False)
-    return lax.while_loop(lambda state: ~state[2] & (state[0] < _TRIES), nearer, start)[1:]
+    start = jnp.int32(0), Position(centre, jnp.array(-jnp.inf, centre.dtype), centre)
+    return lax.while_loop(lambda state: ~jnp.isfinite(state[1].density) & (state[0] < _TRIES), nearer, start)[1]
 
 
-@partial(jax.jit, static_argnames=("pointwise", "predictive"))
+@compiled(static=["pointwise", "predictive"], quick_below=3 * SMALL)
 def record(program: Program, positions: Array, key: Array, *, pointwise: bool, predictive: bool) -> dict[str, Array]:
     """The named values at each position, under keys of the form `<ArviZ group> <site>`."""
     unravel = _unravel(program)
@@ -121,7 +138,7 @@ def record(program: Program, positions: Array, key: Array, *, pointwise: bool, p
     return lax.map(lambda pair: one(*pair), (positions, jax.random.split(key, len(positions))))
 
 
-@partial(jax.jit, static_argnames=("pointwise", "predictive"))
+@compiled(static=["pointwise", "predictive"])
 def replay(
     program: Program, draws: Mapping[str, Array], keys: Array, pointwise: bool, predictive: bool
 ) -> dict[str, Array]:
@@ -145,7 +162,7 @@ def _of_the_response(fixed: Program, key: Array, pointwise: bool, predictive: bo
     return values
 
 
-@jax.jit
+@compiled()
 def prior_draws(program: Program, keys: Array) -> dict[str, Array]:
     """Draws from the prior and the prior predictive, keyed as by `record`."""
 
@@ -158,7 +175,7 @@ def prior_draws(program: Program, keys: Array) -> dict[str, Array]:
     return lax.map(one, keys)
 
 
-@jax.jit
+@compiled(quick_below=math.inf)
 @_alone
 def observations(program: Program) -> Array:
     return handlers.trace(handlers.seed(program, 0)).get_trace()[OBSERVED]["value"]

@@ -1,7 +1,6 @@
 """A Gaussian approximation to the posterior, with low-rank plus diagonal covariance, fitted by optax."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import optax
 from jax import Array, lax
 from numpyro.distributions import LowRankMultivariateNormal
 
+from countzoo.compiling.kernels import compiled
 from countzoo.errors import warn
 from countzoo.inference.samplers.nuts import RUN, Run
 from countzoo.inference.samplers.target import Program, log_density
@@ -55,7 +55,7 @@ def _optimiser(stage: int) -> optax.GradientTransformation:
     return optax.apply_if_finite(optax.adam(schedule, b2=0.99), stage * _STAGES)
 
 
-@partial(jax.jit, static_argnums=4)
+@compiled(static=["stage"])
 def _improve(
     program: Program, current: Approximation, state: Any, key: Array, stage: int
 ) -> tuple[Approximation, Any, Array]:
@@ -84,7 +84,7 @@ def independent_draws(approximation: Approximation, key: Array) -> Iterator[Run]
         yield positions, {}
 
 
-@jax.jit
+@compiled()
 def _draw(approximation: Approximation, key: Array) -> tuple[Array, Array]:
     key, draw_key = jax.random.split(key)
     return key, approximation.distribution().sample(draw_key, (RUN,))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.latent.quadrature import log_integral, posterior_moments
 
 _NODES = 24
@@ -30,7 +31,7 @@ class Terms(NamedTuple):
     information: np.ndarray
 
 
-@jax.jit
+@compiled()
 def row_terms(linear: Array, exposure: Array, variance: Array) -> Terms:
     def one(row: tuple[Array, Array]) -> Terms:
         point = jnp.stack([row[0], jnp.maximum(variance, _LEAST_VARIANCE)])

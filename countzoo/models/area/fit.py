@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -185,9 +184,7 @@ class AreaFit(LatentFit[AreaProblem], tag="area.fit"):
         self.require_finite()
         key = keys(check_whole("seed", seed, least=0), 1)[0]
         predictor = predictor_for(self.problem, kind, draws)
-        rates, predicted = jax.device_get(
-            predict(self.inner, target.latent, target.data, predictor, target.wanted, key)
-        )
+        rates, predicted = predict(self.inner, target.latent, target.data, predictor, target.wanted, key)
         if not predicted.converged:
             warn("The best predictor's iteration did not converge. Check it against model.sample().")
         if not np.isfinite(rates).all():

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from countzoo.compiling.kernels import compiled
 from countzoo.data.table import TableLike
 from countzoo.errors import InputError, check_choice, check_whole
 from countzoo.likelihoods.families.base import Likelihood, Observed
@@ -125,6 +126,6 @@ class AreaPosterior(LatentPosterior[AreaProblem], tag="area.posterior"):
         return dims | {"response": ["row"]}, coords | {"row": rows[problem.observed]}
 
 
-@jax.jit
+@compiled()
 def _log_densities(likelihood: Likelihood, data: Observed, linear: Any, extra: Any) -> jax.Array:
     return jax.lax.map(lambda drawn: likelihood.log_density(data, *drawn), (linear, extra))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.latent.simulation import simulate
 from countzoo.inference.running.batches import map_batches
 from countzoo.inference.running.runtime import keys
@@ -37,8 +38,14 @@ def _expected(theta: Array, panel: Grids) -> Array:
     return expected_moments(theta, panel, panel.prior_variances(panel.structure.split(theta)[1].rho_space))
 
 
-_slopes = jax.jit(jax.jacfwd(_expected))
-_bends = jax.jit(jax.jacfwd(jax.jacfwd(_expected)))
+@compiled()
+def _slopes(theta: Array, panel: Grids) -> Array:
+    return jax.jacfwd(_expected)(theta, panel)
+
+
+@compiled()
+def _bends(theta: Array, panel: Grids) -> Array:
+    return jax.jacfwd(jax.jacfwd(_expected))(theta, panel)
 
 
 def _moment_covariance(panel: Grids, theta: np.ndarray) -> np.ndarray:

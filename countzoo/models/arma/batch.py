@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
 
 import jax
 import numpy as np
 
-from countzoo.inference.running.batches import choose_batch_size, run_batch
+from countzoo.inference.running.batches import choose_batch_size, run_batch, stacked
 from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
-from countzoo.inference.running.workers import Executor, progress_bar
+from countzoo.inference.running.workers import Executor, accelerated, progress_bar
 from countzoo.models.arma.solve import Maximisation, Maximum, solve, solve_one
 
 _FITS_PER_CPU_TASK = 8
@@ -26,7 +25,7 @@ def solve_all(
 
     A vectorised batch waits for the series that needs most starts, so a CPU runs a batch's fits one after another.
     """
-    vectorised = jax.default_backend() != "cpu"
+    vectorised = accelerated()
     size = choose_batch_size(footprint) if vectorised else int(np.clip(len(maximisations) // 8, 1, _FITS_PER_CPU_TASK))
 
     def shape(place: int) -> tuple[int, ...]:
@@ -48,9 +47,5 @@ def solve_all(
 
 def _solve_batch(maximisations: list[Maximisation], vectorised: bool) -> dict[str, np.ndarray]:
     if vectorised:
-        return run_batch(solve_one, 1, _stacked(maximisations), None)._asdict()
-    return _stacked([jax.device_get(solve(maximisation)) for maximisation in maximisations])._asdict()
-
-
-def _stacked(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+        return run_batch(solve_one, 1, stacked(maximisations), None)._asdict()
+    return stacked([jax.device_get(solve(maximisation)) for maximisation in maximisations])._asdict()

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.optimisers.em import Expectation
 from countzoo.inference.optimisers.newton import Evaluation
 from countzoo.likelihoods.pure.zero_inflated_nb import peak_change, poisson_peak
@@ -38,6 +39,8 @@ def evaluate(structure: Structure, x: Array, series: Series, given: Array, compl
     """
     if isinstance(structure, Endemic):
         return _evaluate_endemic(structure, x, series, given, complete), jnp.zeros(())
+    if not structure.placement.shape[1]:
+        return _evaluate_static(structure, x, series, given, complete), jnp.zeros(())
     path, weights, last = follow(structure, x, series), structure.weights(x), np.eye(x.size)[-1]
     parts = range(len(path.predictors))
     mixed = mixture(series.counts, path.predictors, x[-1], given, complete)
@@ -67,6 +70,26 @@ def evaluate(structure: Structure, x: Array, series: Series, given: Array, compl
     expectation = _expectation(mixed, series, peak[0])
     amplified = jnp.sum(series.seen[:, None, None] * structure.masks.sum(axis=0) * moved**2) / jnp.sum(series.seen)
     return Evaluation(-jnp.sum(density.value) - peak[0], -gradient, -half - half.T, expectation), amplified
+
+
+def _evaluate_static(structure: Recursion, x: Array, series: Series, given: Array, complete: Array) -> Evaluation:
+    """Without any lag there is no recursion, and each local derivative only weights the design."""
+    mixed = mixture(series.counts, structure.linear(x, series.design, series.offset), x[-1], given, complete)
+    density, peak = masked(mixed.objective, series.seen), [jnp.sum(part) for part in peak_change(series.counts, x[-1])]
+    last = np.eye(x.size)[-1]
+    roles = dict(enumerate(structure.masks)) | {EXCESS: last}
+    pairs, design = [(i, j) for i, j in PAIRS if i in roles and j in roles], series.design + last
+    gradient = jnp.sum(jnp.stack([density.first[i] for i in roles]) @ design * jnp.stack(list(roles.values())), axis=0)
+    products = jnp.stack([density.second[pair] for pair in pairs]) @ (design[:, :, None] * design[:, None]).reshape(
+        len(design), -1
+    )
+    half = sum(
+        product.reshape(x.size, -1) * jnp.outer(roles[i], roles[j]) * (0.5 if i == j else 1.0)
+        for (i, j), product in zip(pairs, products, strict=True)
+    )
+    hessian = half + jnp.transpose(half) + np.outer(last, last) * peak[2]
+    value, expectation = -jnp.sum(density.value) - peak[0], _expectation(mixed, series, peak[0])
+    return Evaluation(value, -gradient - last * peak[1], -hessian, expectation)
 
 
 def _evaluate_endemic(structure: Endemic, x: Array, series: Series, given: Array, complete: Array) -> Evaluation:
@@ -115,7 +138,7 @@ def _pointwise_jvp(point: tuple[Recursion, Array, Series], change: tuple[Any, Ar
     return values, scores @ change[1]
 
 
-@jax.jit
+@compiled()
 def _scores(structure: Recursion, x: Array, series: Series) -> tuple[Array, Array]:
     path, counts = follow(structure, x, series), series.counts
     safe = jnp.where(series.seen, path.predictors, 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.running.runtime import keys
 from countzoo.models.arma.predict import follow_block, in_blocks
 from countzoo.models.arma.recursion import Series, Structure, chance_of_zero, log_densities, log_expected
@@ -37,7 +38,7 @@ class Paths(NamedTuple):
         return np.where(settled, total / len(self.mean), np.nan)
 
 
-@jax.jit
+@compiled()
 def walk_block(keys: Array, structure: Structure, xs: Array, future: Series, states: Array) -> Paths:
     def one(key: Array, x: Array, state: Array) -> Paths:
         counts, predictors = walk(key, structure, x, future, state)

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from countzoo.compiling.kernels import compiled
+from countzoo.compiling.padding import padded_length
 from countzoo.errors import InputError, check_choice
-from countzoo.models.arma.problem import MAX_PERIODS, ARMAProblem, SeriesRows, padded_length
+from countzoo.models.arma.problem import MAX_PERIODS, PERIOD_STEP, ARMAProblem, SeriesRows
 from countzoo.models.arma.recursion import Series, Structure, follow, log_densities
 from countzoo.results.laws import CountLaw
 from countzoo.results.responses import row_blocks
@@ -39,7 +41,7 @@ class SeriesTarget(NamedTuple):
         return structure.joined(structure.linear(x, self.design), dynamic[:, self.places] * self.dynamic)
 
 
-@jax.jit
+@compiled()
 def follow_block(structure: Structure, xs: Array, series: Series, periods: Array) -> Followed:
     def one(x: Array) -> Followed:
         path = follow(structure, x, series, periods)
@@ -62,7 +64,7 @@ def target_of(problem: ARMAProblem, rows: SeriesRows, kind: str | None) -> Serie
             f"Column {problem.time!r} goes {reach:,} periods beyond the start of the data. Check its labels."
         )
     if reach > len(history.counts):
-        history = problem.grid(problem.own, problem.observed, 0, padded_length(reach), problem.values)
+        history = problem.grid(problem.own, problem.observed, 0, padded_length(reach, PERIOD_STEP), problem.values)
     return SeriesTarget(
         history, rows.design, rows.positions.clip(0), (rows.positions >= 0) * float(kind != "regression")
     )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from countzoo.compiling.padding import padded_length
 from countzoo.data.formulas.design import Design
 from countzoo.data.table import Table, TableLike, require_events
 from countzoo.data.text_type import TEXT
@@ -23,6 +24,7 @@ from countzoo.results.problem import Problem
 MAX_PERIODS = 2_000_000
 MAX_PARAMETERS = 200
 STARTS = (2, 32)
+PERIOD_STEP = 32
 
 
 class SeriesRows(NamedTuple):
@@ -91,12 +93,18 @@ class ARMAProblem(Problem):
         """The position that follows the last count."""
         self._require_room()
         self.own = SeriesRows(table, positions, exposure, self._widened([design.matrix for design in self.designs]))
-        self.series = self.grid(self.own, self.observed, 0, padded_length(self.timeline.length), self.values)
+        self.series = self.grid(
+            self.own, self.observed, 0, padded_length(self.timeline.length, PERIOD_STEP), self.values
+        )
 
     @property
     def footprint(self) -> int:
         """Bytes that one fit needs."""
-        return 8 * padded_length(self.timeline.length) * (10 * self.width + 2 * self.structure.placement.shape[1] + 60)
+        return (
+            8
+            * padded_length(self.timeline.length, PERIOD_STEP)
+            * (10 * self.width + 2 * self.structure.placement.shape[1] + 60)
+        )
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +128,7 @@ class ARMAProblem(Problem):
         if self.inflated:
             intercept[self.parameters.names.index("zero.Intercept")] = True
         return Maximisation(
-            self.structure,
+            self.structure if self.terms or self.endemic else self.structure.narrowed(np.arange(self.width), 0),
             self.series,
             *self.bounds,
             intercept,
@@ -267,12 +275,6 @@ def checked_table(
         counts > LARGEST_MEAN, response, f"is above {LARGEST_MEAN:g}", "Correct the value, or count in thousands."
     )
     return table, list(used.values()), counts, table.exposure(arguments["exposure"], counts)
-
-
-def padded_length(length: int) -> int:
-    """Four sizes to each doubling."""
-    step = max(32, 2 ** (length.bit_length() - 3))
-    return -(-length // step) * step
 
 
 def _digest(column: pd.Series) -> bytes:

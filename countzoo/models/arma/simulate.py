@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.running.runtime import substream
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.likelihoods.pure.zero_inflated_nb import mean_multiplier
@@ -30,4 +31,6 @@ def walk(key: Array, structure: Structure, x: Array, series: Series, state: Arra
     return counts, predictors.T
 
 
-simulate = jax.jit(walk)
+@compiled()
+def simulate(key: Array, structure: Structure, x: Array, series: Series) -> tuple[Array, Array]:
+    return walk(key, structure, x, series)

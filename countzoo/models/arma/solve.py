@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from countzoo.algebra.lapack import one_at_a_time
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.optimisers.em import Expectation, minimize_by_em, unsolved
 from countzoo.inference.optimisers.newton import Evaluation, Solution
 from countzoo.inference.optimisers.status import BOUNDARY, CONVERGED, STEP_LIMIT
@@ -153,7 +154,9 @@ def solve_one(maximisation: Maximisation, _: None = None) -> Maximum:
     )
 
 
-solve = jax.jit(solve_one)
+@compiled()
+def solve(maximisation: Maximisation) -> Maximum:
+    return solve_one(maximisation)
 
 
 @one_at_a_time

@@ -19,6 +19,7 @@ from countzoo.data.table import TableLike
 from countzoo.inference.optimisers import sap
 from countzoo.inference.optimisers.status import BOUNDARY
 from countzoo.inference.resampling.bootstrap import Job, Replicate, scored
+from countzoo.inference.running.workers import accelerated
 from countzoo.likelihoods.pure.composite import Shares, compose
 from countzoo.likelihoods.pure.poisson import poisson_draw
 from countzoo.models.composite.aggregate import By, Grouping
@@ -116,15 +117,19 @@ def _job(fit: Any, target: Surface, unseen: np.ndarray, sums: _Sums | None) -> J
     counts = completed_counts(layout, fit.means)[layout.used]
     shared = Shared(problem.arrays, plan, log_weights, spread, counts, suppressed, target, unseen, sums)
     factors = basis.size * (int(problem.observed.sum()) + min(int(problem.observed.sum()), basis.size))
-    return Job(replicate, shared, 48 * (factors + layout.exposure.size + len(unseen) * len(basis.time)))
+    return Job(
+        batched_replicate if accelerated() else replicate,
+        shared,
+        48 * (factors + layout.exposure.size + len(unseen) * len(basis.time)),
+    )
 
 
 def replicate(key: Array, shared: Shared) -> Replicate:
-    # Batched factorisations of this size gain nothing, and several at once can deadlock jaxlib's CPU thread pool.
-    return jax.custom_batching.sequential_vmap(_replicate)(key, shared)
+    # On a CPU, batched factorisations gain nothing, and several at once can deadlock jaxlib's thread pool.
+    return jax.custom_batching.sequential_vmap(batched_replicate)(key, shared)
 
 
-def _replicate(key: Array, shared: Shared) -> Replicate:
+def batched_replicate(key: Array, shared: Shared) -> Replicate:
     arrays, plan = shared.arrays, shared.plan
     prior_key, unit_key, taper_key, *count_keys = jax.random.split(key, 5)
     centre = shared.spread * jax.random.normal(prior_key, shared.spread.shape)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from countzoo.compiling.kernels import SMALL, compiled
 from countzoo.inference.optimisers import sap
 from countzoo.likelihoods.pure.composite import Shares, compose, range_log_density, range_moments
 
@@ -141,11 +142,21 @@ class Arrays(NamedTuple):
         return jnp.vstack([root, self.taper.root_information(coefficients)])
 
 
-@jax.jit
+@compiled(quick_below=3 * SMALL, dense=True)
 def estimate(problem: Arrays, plan: sap.SweepPlan) -> tuple[sap.Smoothed, Array]:
     """The solution, and the log-likelihood there."""
     solution = problem.solve(plan)
     return solution, problem.log_likelihood(solution.coefficients)
+
+
+@compiled(quick_below=10 * SMALL)
+def slopes_at(problem: Arrays, coefficients: Array) -> Array:
+    return problem.slopes(coefficients)
+
+
+@compiled(quick_below=10 * SMALL)
+def root_information_at(problem: Arrays, coefficients: Array) -> Array:
+    return problem.root_information(coefficients)
 
 
 def shares_of(matrix: sparse.csr_array) -> Shares:

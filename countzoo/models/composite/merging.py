@@ -5,7 +5,6 @@ the model is fitted to their sums, and its split of each sum is compared with th
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
@@ -13,10 +12,10 @@ from scipy.special import expit
 
 from countzoo.inference.running.runtime import float64
 from countzoo.likelihoods.pure.composite import Shares
-from countzoo.models.composite.kernels import Arrays, estimate
+from countzoo.models.composite.kernels import Arrays
 from countzoo.models.composite.predict import fine_means
 from countzoo.models.composite.problem import CompositeProblem
-from countzoo.models.composite.solve import starting_plan
+from countzoo.models.composite.solve import run_solver, starting_plan
 
 _NEIGHBOURS, _SWEEPS, _LEAST_PAIRS, _CONVINCING = 8, 40, 3, 2.0
 _WHOLE = 0.98
@@ -135,8 +134,7 @@ def _scored(
 
 @float64
 def _solved(problem: CompositeProblem, arrays: Arrays) -> np.ndarray:
-    solution = jax.device_get(estimate(arrays, starting_plan(problem, _SWEEPS)))[0]
-    return solution.coefficients
+    return run_solver(problem, starting_plan(problem, _SWEEPS), arrays)[0].coefficients
 
 
 def _merged(arrays: Arrays, axis: str, kept: np.ndarray) -> Arrays:

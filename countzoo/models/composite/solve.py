@@ -7,7 +7,8 @@ import numpy as np
 
 from countzoo.inference.optimisers import sap
 from countzoo.inference.running.runtime import float64
-from countzoo.models.composite.kernels import estimate
+from countzoo.models.composite.kernels import Arrays, estimate
+from countzoo.models.composite.padding import own_part, padded
 from countzoo.models.composite.problem import CompositeProblem
 
 
@@ -21,8 +22,11 @@ def starting_plan(problem: CompositeProblem, max_sweeps: int) -> sap.SweepPlan:
 
 
 @float64
-def run_solver(problem: CompositeProblem, plan: sap.SweepPlan) -> tuple[Any, float]:
-    return jax.device_get(estimate(problem.arrays, plan))
+def run_solver(problem: CompositeProblem, plan: sap.SweepPlan, arrays: Arrays | None = None) -> tuple[Any, float]:
+    """On the problem's own `arrays`, unless others are given."""
+    arrays, wider = padded(arrays or problem.arrays, plan, len(problem.basis.design.names) - 1)
+    solution, loglik = jax.device_get(estimate(arrays, wider))
+    return own_part(solution, problem.basis.size), loglik
 
 
 def dense(covariance: Any) -> np.ndarray:

@@ -7,11 +7,10 @@ weighed against each other afresh, in the restricted likelihood of the linearise
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from countzoo.inference.running.runtime import float64
-from countzoo.models.composite.kernels import Arrays
+from countzoo.models.composite.kernels import slopes_at
 from countzoo.models.composite.predict import fine_means
 from countzoo.models.composite.problem import CompositeProblem
 
@@ -19,7 +18,6 @@ LEAST_SPARE = 6
 _MOST_COUNTS, _LARGEST_SD, _TELLING_MEAN = 400, 1.5, 0.2
 _SDS = np.geomspace(1e-3, _LARGEST_SD, 36)
 _ROUGHNESS = np.geomspace(1e-2, 10, 25)
-_slopes = jax.jit(Arrays.slopes)
 
 
 class Variation(NamedTuple):
@@ -43,7 +41,7 @@ class Variation(NamedTuple):
 @float64
 def estimated_variation(problem: CompositeProblem, coefficients: np.ndarray, log_weights: np.ndarray) -> Variation:
     layout, basis = problem.layout, problem.basis
-    slopes, fine = np.asarray(_slopes(problem.arrays, coefficients)), fine_means(problem, coefficients)
+    slopes, fine = np.asarray(slopes_at(problem.arrays, coefficients)), fine_means(problem, coefficients)
     telling = (slopes[:, 0] > _TELLING_MEAN) & ~layout.hidden[layout.used]
     # A count of one cell among wider ones is there because it stands out, as infancy does.
     several = layout.totals(np.ones_like(fine))[layout.used] > 1.01

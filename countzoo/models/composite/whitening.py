@@ -8,12 +8,11 @@ stays exact.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from countzoo.errors import InputError
 from countzoo.inference.running.runtime import float64
-from countzoo.models.composite.kernels import Arrays
+from countzoo.models.composite.kernels import root_information_at
 from countzoo.models.composite.problem import CompositeProblem
 from countzoo.models.composite.solve import run_solver, starting_plan
 
@@ -55,7 +54,7 @@ def whiten(problem: CompositeProblem) -> Whitening:
         prior_scale=prior_scales(problem), ridge=np.float64(PRIOR_SPREAD**-2), centre=plan.coefficients
     )
     solution = run_solver(problem, plan)[0]
-    root = np.asarray(_root_information(problem.arrays, solution.coefficients))
+    root = np.asarray(root_information_at(problem.arrays, solution.coefficients))
     if not np.isfinite(root).all():
         raise InputError(
             "No surface with a finite likelihood was found to start from. Look for extreme counts or exposures."
@@ -84,6 +83,3 @@ def _leading(root: np.ndarray, counts: int) -> np.ndarray:
     rank = min(counts, _RANK_STEP * (int(np.sum(sizes > 1)) // _RANK_STEP + 1))
     signs = np.sign(directions[np.arange(len(sizes)), np.abs(directions).argmax(axis=1)])
     return (directions * (sizes * signs)[:, None])[:rank]
-
-
-_root_information = jax.jit(Arrays.root_information)

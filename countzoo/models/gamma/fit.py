@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -25,9 +24,9 @@ from countzoo.models.gamma.kernels import (
     Expected,
     FittedPart,
     HurdleExperiment,
+    expected_amounts,
     gamma_replicate,
     mean_odds,
-    predict_parts,
     predictor_for,
 )
 from countzoo.models.gamma.predictive import AmountLaw, Mixture
@@ -99,7 +98,7 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
         """Each row's modal effects, such as `effect` on the log amount and `zero_effect` on the log odds."""
         (table, fitted), columns = self._fitted(data), dict[str, Any]()
         for (theta, latent, rows), observed in zip(fitted, self.problem.data, strict=True):
-            modes = jax.device_get(predict(theta, latent, observed, predictor_for("plugin"), rows)[1].effects)
+            modes = predict(theta, latent, observed, predictor_for("plugin"), rows)[1].effects
             by_row = [own.ravel()[rows.levels(latent, term)] for own, term in zip(modes, latent.terms, strict=True)]
             columns |= effect_columns(latent, by_row)
         return table.key_frame().assign(**columns)
@@ -205,7 +204,7 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
 
     @float64
     def _expected(self, fitted: list[FittedPart], kind: str | None) -> Expected:
-        expected = jax.device_get(predict_parts(fitted, self.problem.data, predictor_for(kind)))
+        expected = expected_amounts(fitted, self.problem.data, predictor_for(kind))
         if not expected.converged:
             warn("The best predictor's iteration did not converge. Check it against model.sample().")
         return expected

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from countzoo.compiling.kernels import SMALL, compiled
 from countzoo.errors import check_choice
 from countzoo.inference.latent.estimation import Estimator, Start, estimate
+from countzoo.inference.latent.padding import Padded
 from countzoo.inference.latent.prediction import Predicted, Predictor, Wanted
 from countzoo.inference.latent.simulation import RESPONSE_STREAM, draw_effects
 from countzoo.inference.latent.structure import Latent
@@ -60,7 +62,19 @@ def _chance_mean(
     return predictor.mean_of(function, zeros.latent, parts, data, predicted, zeros.rows), predicted.converged
 
 
-@jax.jit
+def expected_amounts(fitted: Sequence[FittedPart], data: Sequence[Observed], predictor: Predictor) -> Expected:
+    """`predict_parts` in NumPy, by code that similar models share."""
+    padded, count = [Padded(part.latent, own) for part, own in zip(fitted, data, strict=True)], len(fitted[0].rows.cell)
+    wider = [
+        FittedPart(own.vector(part.theta), own.latent, own.wanted(part.rows))
+        for own, part in zip(padded, fitted, strict=True)
+    ]
+    *by_row, effects, converged = jax.device_get(predict_parts(wider, [own.data for own in padded], predictor))
+    chance, scale, factor = (values[:count] for values in by_row)
+    return Expected(chance, scale, factor, padded[0].own_predicted(effects), converged)
+
+
+@compiled(quick_below=6 * SMALL)
 def predict_parts(fitted: Sequence[FittedPart], data: Sequence[Observed], predictor: Predictor) -> Expected:
     theta, latent, rows = fitted[0]
     parts = latent.split(theta)
@@ -73,13 +87,13 @@ def predict_parts(fitted: Sequence[FittedPart], data: Sequence[Observed], predic
     return Expected(chance, scale, factor, effects, converged & effects.converged)
 
 
-@jax.jit
+@compiled()
 def mean_odds(zeros: FittedPart, data: Observed) -> Array:
     """The posterior means of each row's odds of a zero, and of their reciprocal."""
     return _chance_mean(lambda logit: jnp.exp(jnp.stack([logit, -logit])), zeros, data, predictor_for("ebp"))[0]
 
 
-@jax.jit
+@compiled()
 def draw_amounts(key: Array, truth: Sequence[FittedPart], units: Units) -> tuple[Array, Array, list[Array]]:
     """Whether each unit is 0, the logarithm that it has if not, and each part's true predictor of its `rows`."""
     observed, wanted = [], []

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from countzoo.compiling.kernels import compiled
 from countzoo.effects.base import Effect
 from countzoo.effects.leroux import Leroux, LerouxAutoregression
 from countzoo.effects.random_walk import RandomWalk, walk_precision
@@ -106,6 +107,6 @@ def _spatial_noise(space: Leroux, rho: np.ndarray, generator: Any) -> np.ndarray
     return noise
 
 
-@jax.jit
+@compiled()
 def _leroux_draws(key: jax.Array, space: Leroux, rho: Any) -> jax.Array:
     return space.factorised([1.0, rho]).draw(substream(key, 0), _SHARING_A_CORRELATION)

@@ -11,9 +11,10 @@ from countzoo.effects.leroux import Leroux
 from countzoo.effects.simultaneous import Simultaneous
 from countzoo.errors import InputError
 from countzoo.inference.running.workers import free_memory
+from countzoo.memory import free_host_memory
 from countzoo.models.mixed.kinds import EffectKinds
 
-MAX_BAND_WORK = 2e11
+MAX_WORK = 2e11
 _MAX_PAIRS_OF_LINKS = 1e10
 _REMEDY = "Use a sparser graph (common borders, or few nearest neighbours), or fit regions apart."
 _KINDS: dict[Any, Any] = {"sar": Simultaneous, "icar": Intrinsic, "bym2": Intrinsic, "leroux": Leroux}
@@ -46,12 +47,10 @@ class Space(NamedTuple):
 
 
 def require_room(solver: Solver) -> None:
-    size, width = len(solver.rank), solver.band.width
-    border = 0 if solver.border is None else len(solver.border.zeros)
-    needed = 120 * solver.band.blocks * width**2 + 24 * border * len(solver.found)
-    if size * (width + border) ** 2 > MAX_BAND_WORK or needed > free_memory():
+    needed, free = 1.2 * solver.footprint, min(free_memory(), free_host_memory())
+    if solver.work > MAX_WORK or needed > free:
         raise InputError(
-            f"These {size:,} linked effects have a band of width {width + border:,} and would need about "
-            f"{needed / 1e9:.0f} GB. The limit is effects × width² = {MAX_BAND_WORK:.0e}, within the "
-            f"{free_memory() / 1e9:.0f} GB that are free. {_REMEDY}"
+            f"These {len(solver.rank):,} linked effects would need about {solver.work:.0e} multiplications for each "
+            f"factorisation, and {needed / 1e9:.0f} GB. The limit is {MAX_WORK:.0e}, within the "
+            f"{free / 1e9:.0f} GB that are free. {_REMEDY}"
         )

@@ -18,7 +18,7 @@ from countzoo.models.synthesis.agents.regression import autoregression_design
 from countzoo.models.synthesis.export import Forecasting
 from countzoo.models.synthesis.problem import SynthesisProblem
 from countzoo.models.synthesis.settings import require_room
-from countzoo.models.synthesis.window import padded_length
+from countzoo.models.synthesis.window import window_length
 from countzoo.results.problem import Specification
 from countzoo.results.summary import Summary
 
@@ -177,7 +177,7 @@ def _rolled(
         problem.forecasts,
         autoregression_design(panel.counts, panel.covariate, panel.horizon)[..., panel.start :],
         panel.horizon,
-        padded_length(int(targets[-1]) - panel.horizon + 1 - panel.start),
+        window_length(int(targets[-1]) - panel.horizon + 1 - panel.start),
         {name: problem.kernel(name, settings["thin"]) for name in names},
         {name: problem.prior(priors, name) for name in names},
         settings["warmup"],

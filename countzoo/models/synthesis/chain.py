@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.running.runtime import keys
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.models.synthesis import gibbs, partition, plain
@@ -76,7 +77,7 @@ def _rough(window: Window) -> WeightRegression:
     )
 
 
-@partial(jax.jit, static_argnames="clusters")
+@compiled(static=["clusters"])
 def _first_paths(key: Array, labels: Array, regression: WeightRegression, prior: Prior, clusters: int) -> WeightPaths:
     return draw_paths(splitmix_key(key), by_cluster(regression.terms(prior), labels, clusters), prior, True)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from countzoo.algebra.lapack import one_at_a_time
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.optimisers.status import CONVERGED, NON_FINITE, STEP_LIMIT
 from countzoo.inference.resampling.bootstrap import Replicate, Sums, scored
 from countzoo.inference.samplers import ffbs
@@ -67,7 +68,7 @@ class _Progress(NamedTuple):
     steps: Array
 
 
-@jax.jit
+@compiled()
 def maximise(start: Estimate, window: Window, relabel: Array) -> Outcome:
     clusters = len(start.noise_variance)
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from countzoo.algebra.lapack import one_at_a_time
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.models.synthesis.window import Values, choose, draw_log_shares, normals, uniforms
 
@@ -44,7 +45,7 @@ def _factors(matrix: Array) -> tuple[Array, Array]:
     return root, solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
-@partial(jax.jit, static_argnames="clusters")
+@compiled(static=["clusters"])
 def sample(key: Array, labels: Array, data: Data, *, clusters: int) -> tuple[Array, Array]:
     """Draws of coefficients[draw, series, column], and the last labels.
 

@@ -6,13 +6,13 @@ remainders. The surrogate is a negative binomial whose size follows the count, r
 restores the Poisson curvature. So steps are as long at a count of 10 as at 5,000.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.samplers import ffbs
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods.pure.gamma import gamma_draw
@@ -66,7 +66,7 @@ def _remainder(window: Window, surrogate: _Surrogate, log_mean: Array) -> Array:
     return jnp.where(window.observed, rest + surrogate.trials * jnp.log(1 + mean / surrogate.size), 0.0)
 
 
-@partial(jax.jit, static_argnames="clustered")
+@compiled(static=["clustered"])
 def advance(
     key: Array,
     state: State,

@@ -4,7 +4,6 @@ Given its weights, a small cluster fits its own members too well ever to lose th
 drawn from the prior fits nobody. These moves are what lets the number of clusters change.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.samplers import ffbs
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.models.synthesis.window import Prior, WeightRegression, choose, cluster_sizes, uniforms
@@ -31,7 +31,7 @@ class _Clusters(NamedTuple):
     scores: Array
 
 
-@partial(jax.jit, static_argnames="clusters")
+@compiled(static=["clusters"])
 def regroup(
     key: Array, labels: Array, regression: WeightRegression, prior: Prior, moves: Array, *, clusters: int
 ) -> Array:

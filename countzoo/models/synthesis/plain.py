@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.samplers import ffbs
 from countzoo.inference.samplers.splitmix import splitmix_key
 from countzoo.likelihoods.pure.polya_gamma import polya_gamma_draw
@@ -33,7 +34,7 @@ from countzoo.models.synthesis.window import (
 _NO_DATA = 1e-12
 
 
-@partial(jax.jit, static_argnames=("clustered", "shared"))
+@compiled(static=["clustered", "shared"])
 def advance(
     key: Array, state: State, window: Window, sweeps: Array, dispersion: Array, *, clustered: bool, shared: bool
 ) -> State:

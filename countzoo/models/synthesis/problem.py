@@ -16,7 +16,7 @@ from countzoo.models.synthesis.panel import Panel
 from countzoo.models.synthesis.pooling import calibration, draws
 from countzoo.models.synthesis.pooling.weighting import Pool, issue_pools
 from countzoo.models.synthesis.vintages import Vintages
-from countzoo.models.synthesis.window import Prior, Window, padded_length, window_of
+from countzoo.models.synthesis.window import Prior, Window, window_length, window_of
 from countzoo.parameters import Parameters, Scalar
 from countzoo.results.laws import Law
 from countzoo.results.problem import Problem
@@ -191,7 +191,7 @@ class SynthesisProblem(Problem):
         panel = self.panel
         periods, counts = panel.last + 1 - panel.start, panel.counts[:, panel.start :]
         return window_of(
-            counts, self.forecasts, periods, padded_length(periods) if pad else periods, self.prior(priors or {})
+            counts, self.forecasts, periods, window_length(periods) if pad else periods, self.prior(priors or {})
         )
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:

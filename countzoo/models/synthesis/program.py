@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform
 
+from countzoo.compiling.kernels import compiled
 from countzoo.inference.running.runtime import keys
 from countzoo.inference.samplers.preconditioning import Preconditioned
 from countzoo.inference.samplers.sampling import Hints
@@ -101,7 +102,7 @@ def states(draws: Mapping[str, np.ndarray], window: Window, seed: int) -> Iterat
         yield State(labels, weights, variance, log_mean, factors, unused, unused, np.ones(3))
 
 
-@jax.jit
+@compiled()
 def _factors(key: Array, window: Window, weights: Array, log_mean: Array, noise_variance: Array) -> Array:
     noise = normals(splitmix_key(key), weights.shape)
     return draw_factors(noise, window.means, window.variances, weights, log_mean, noise_variance)

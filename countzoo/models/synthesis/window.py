@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from countzoo.compiling.padding import padded_length
 from countzoo.inference.samplers import ffbs
 from countzoo.likelihoods.pure.gamma import gamma_draw
 from countzoo.models.synthesis.agents.collect import Forecasts
@@ -93,10 +94,9 @@ class WeightPaths(NamedTuple):
     dof: Array
 
 
-def padded_length(periods: int) -> int:
+def window_length(periods: int) -> int:
     """Windows of similar length share one compilation."""
-    step = max(16, 2 ** (periods.bit_length() - 4))
-    return -(-periods // step) * step
+    return padded_length(periods, 16, 8)
 
 
 def padded(values: np.ndarray, periods: int, length: int, fill: float) -> np.ndarray:
