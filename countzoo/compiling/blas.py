@@ -10,26 +10,23 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_lock = threading.Lock()
-_users = 0
-_limit: Any = None
+_held = threading.Lock()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the last thread to leave puts it back."""
-    global _users, _limit
-    with _lock:
-        if not _users:
-            _limit = _libraries().limit(limits=1)
-        _users += 1
-    try:
+    """The setting is the whole process's, and only the thread that changed it can put it back.
+
+    So the first to enter holds it for all. Whoever starts threads enters before them.
+    """
+    if not _held.acquire(blocking=False):
         yield
+        return
+    try:
+        with _libraries().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.restore_original_limits()
+        _held.release()
 
 
 @cache

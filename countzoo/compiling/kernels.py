@@ -13,6 +13,7 @@ import numpy as np
 
 from countzoo.compiling.blas import one_blas_thread
 from countzoo.compiling.executables import Executable, executable
+from countzoo.compiling.ordering import ordered, restored
 
 SMALL = 6000
 """A search over fewer values than this takes milliseconds even without optimisation."""
@@ -59,7 +60,7 @@ class Compiled:
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         given = self._signature.bind(*arguments, **named).arguments
         fixed = tuple((name, given.pop(name)) for name in self._static if name in given)
-        leaves, structure = jax.tree.flatten(given)
+        leaves, structure = jax.tree.flatten(ordered(given))
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or not _on_one_processor():
             return self.jitted(*arguments, **named)
         settings = (
@@ -72,7 +73,7 @@ class Compiled:
             if slot.executable is None:
 
                 def flat(*arrays: Any) -> Any:
-                    return self.jitted(**jax.tree.unflatten(structure, arrays), **dict(fixed))
+                    return self.jitted(**restored(jax.tree.unflatten(structure, arrays)), **dict(fixed))
 
                 flat.__name__ = self._function.__name__
                 slot.executable = executable(flat, leaves, sum(map(np.size, leaves)) < self._quick_below, call)

@@ -117,9 +117,12 @@ class SparseEffect(Effect):
         return log_determinant(self.factorised(own), self.precision(own))
 
     def form(self, own: Own, left: Array, right: Array) -> Array:
-        left, right = jnp.ravel(left), jnp.ravel(right)
-        products = left[self.rows] * right[self.columns] + left[self.columns] * right[self.rows]
-        return (self.solver.copies * self.precision(own)) @ products / 2
+        values, (rows, columns) = self.precision(own), (ends[self.size :] for ends in self.entries())
+        same, left, right = left is right, jnp.ravel(left), jnp.ravel(right)
+        across = left[rows] * right[columns]
+        across += across if same else left[columns] * right[rows]
+        # XLA's CPU library takes ten times as long for these as dot products.
+        return jnp.sum(values[: self.size] * left * right) + jnp.sum(values[self.size :] * across)
 
     def draw(self, key: Array, own: Own) -> Array:
         return self.constrained(self.factorised(own).draw(key))

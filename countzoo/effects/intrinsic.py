@@ -71,6 +71,6 @@ class Intrinsic(SparseEffect):
         return {self.scalars[1].name: penalised_prior(SHARES, squares, 0.5, 2 / 3)}
 
 
-@compiled()
+@compiled(quick_below=np.inf)
 def _variances_and_volume(effect: Intrinsic) -> tuple[Array, Array]:
     return effect.variances([1.0]), effect.factorised([1.0]).log_volume

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from countzoo.compiling.ordering import ordered
 from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError, check_path
 from countzoo.inference.running.runtime import resolve_seed
@@ -27,7 +28,7 @@ _SAVE_EVERY_SECONDS = 2.0
 
 def fingerprint(settings: Any) -> str:
     """A digest of a pytree's structure and values that is the same in every process."""
-    leaves, structure = jax.tree.flatten((__version__, settings))
+    leaves, structure = jax.tree.flatten((__version__, ordered(settings)))
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(structure)).encode())
     for leaf in leaves:
         array = np.asarray(leaf)

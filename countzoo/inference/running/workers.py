@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import islice
 from typing import Any, Protocol
 
@@ -15,6 +15,7 @@ import jax
 from tqdm import tqdm
 
 from countzoo import memory
+from countzoo.compiling.blas import one_blas_thread
 from countzoo.errors import InputError
 from countzoo.inference.running.runtime import float64
 
@@ -75,7 +76,8 @@ def map_tasks(
         count = threads or max(cores(), jax.local_device_count())
         pool = ThreadPoolExecutor(count)
         try:
-            yield from _in_order(pool, _calls(function, tasks, spread), shared, lambda _: 2 * count)
+            with one_blas_thread() if count > 1 else nullcontext():
+                yield from _in_order(pool, _calls(function, tasks, spread), shared, lambda _: 2 * count)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
     elif hasattr(executor, "submit"):

@@ -77,7 +77,7 @@ def _rough(window: Window) -> WeightRegression:
     )
 
 
-@compiled(static=["clusters"])
+@compiled(static=["clusters"], quick_below=np.inf)
 def _first_paths(key: Array, labels: Array, regression: WeightRegression, prior: Prior, clusters: int) -> WeightPaths:
     return draw_paths(splitmix_key(key), by_cluster(regression.terms(prior), labels, clusters), prior, True)
 
