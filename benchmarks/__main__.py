@@ -1,4 +1,4 @@
-"""Rerun the benchmarks of the named families, or of all, and rewrite their part of docs/benchmarks.md."""
+"""Rerun the benchmarks of the named sections, or all, and rewrite their part of docs/benchmarks.md."""
 
 import argparse
 import platform
@@ -9,6 +9,8 @@ from pathlib import Path
 from benchmarks.harness import Row, in_fresh_process
 from benchmarks.pages import DOCS, FAMILIES, markdown_table, replace_section
 
+SECTIONS = ("first", "sampling", *FAMILIES, "scale")
+
 
 def duration(seconds: float) -> str:
     return (
@@ -16,15 +18,22 @@ def duration(seconds: float) -> str:
     )
 
 
+def speed_up(peer: float, ours: float) -> str:
+    factor = peer / ours
+    return f"{float(f'{factor:.3g}'):,g}×" if factor >= 1 else f"**peer wins**, {1 / factor:.3g}×"
+
+
 def cells(row: Row) -> list[str]:
-    ours, ratio = ["", "", ""], ""
+    ours, peer, ratio = ["", "", ""], row.peer, ""
     if row.ours is not None:
         memory = f"{row.ours.peak_gb:.2f} GB" if row.ours.peak_gb > 0 else ""
-        ours = [duration(row.ours.cold), duration(row.ours.warm / row.per), memory]
-        if row.peer_seconds is not None:
-            factor = row.peer_seconds / (row.ours.warm / row.per)
-            ratio = f"{float(f'{factor:.3g}'):,g}×" if factor >= 1 else f"**peer wins**, {1 / factor:.3g}×"
-    peer = row.peer if row.peer_seconds is None else f"{row.peer}: {duration(row.peer_seconds)}"
+        ours = [duration(row.ours.cold), duration(row.ours.warm / row.per) if row.ours.warm > 0 else "", memory]
+    if row.ours is not None and row.peer_seconds is not None:
+        peer += f": {duration(row.peer_seconds)}"
+        ratio = speed_up(row.peer_seconds, row.ours.warm / row.per)
+        if row.peer_cold is not None:
+            peer += f" (cold {duration(row.peer_cold)})" * (row.peer_cold != row.peer_seconds)
+            ratio = f"cold {speed_up(row.peer_cold, row.ours.cold)}; warm {ratio}"
     return [row.work, *ours, peer, ratio, row.remark]
 
 
@@ -45,20 +54,22 @@ def hardware() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--print-only", action="store_true", help="leave the page as it is")
     arguments = parser.parse_args()
-    if set(arguments.families) - set(FAMILIES):
-        parser.error(f"choose from {', '.join(FAMILIES)}")
+    if set(arguments.sections) - set(SECTIONS):
+        parser.error(f"choose from {', '.join(SECTIONS)}")
     machine = in_fresh_process(import_module("benchmarks.__main__").hardware)
-    for family in arguments.families or FAMILIES:
-        module = import_module(f"benchmarks.{family}")
+    for section in arguments.sections or SECTIONS:
+        module = import_module(f"benchmarks.{section}")
         header = ["Work", "Cold", "Warm", "Peak memory", "Peer", "Speed-up", "Remark"]
-        table = markdown_table(header, [cells(row) for row in module.measure()])
+        columns = zip(header, *map(cells, module.measure()), strict=True)
+        header, *rows = zip(*(column for column in columns if any(column[1:])), strict=True)
+        table = markdown_table(header, rows)
         text = f"{module.METHOD.strip()}\n\n{table}\n\nMeasured on {machine}."
         print(text, end="\n\n", flush=True)
         if not arguments.print_only:
-            replace_section(DOCS / "benchmarks.md", family, text)
+            replace_section(DOCS / "benchmarks.md", section, text)
 
 
 if __name__ == "__main__":

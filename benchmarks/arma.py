@@ -6,7 +6,7 @@ from typing import Any
 
 import countzoo as cz
 from benchmarks.external import external_path
-from benchmarks.harness import Row, growth, run_r, timed
+from benchmarks.harness import Row, growth, in_fresh_process, peer, run_r, timed
 from countzoo.data.examples import example_path
 
 METHOD = """
@@ -21,8 +21,13 @@ def polio(path: Path) -> Callable[[], Any]:
     return cz.CountARMA(formula, path, time="t", family="nb", ma=[1, 2, 5]).fit
 
 
-def flu() -> Callable[[], Any]:
-    return cz.CountARMA("cases ~ cos52 + sin52", cz.load_example("flu_munich"), time="t", zero="~ cos52").fit
+def flu(starts: int | None) -> Callable[[], Any]:
+    model = cz.CountARMA("cases ~ cos52 + sin52", cz.load_example("flu_munich"), time="t", zero="~ cos52")
+    return lambda: model.fit(starts=starts)
+
+
+def _flu_loglik(starts: int | None) -> float:
+    return flu(starts)().loglik
 
 
 def many_series(runs: int) -> Callable[[], Any]:
@@ -49,9 +54,11 @@ def measure() -> list[Row]:
     rows = []
     if path := external_path("polio.csv"):
         rows.append(Row("`polio_nb`: NB, MA lags 1, 2, 5, 168 months", timed(polio, path, repeats=51)))
-    peer = run_r("arma.R", example_path("flu_munich")) or {}
-    remark = "the peer tries one start"
-    rows.append(Row("ZINB without ARMA terms, 416 weeks", timed(flu), "glmmTMB", peer.get("seconds"), remark))
+    measured = run_r("arma.R", example_path("flu_munich"))
+    for work, starts in (("ZINB without ARMA terms, 416 weeks", None), ("The same from one start, as the peer", 1)):
+        remark = f"log-likelihood {in_fresh_process(_flu_loglik, starts):.2f}"
+        remark += f" against {measured['loglik']:.2f}" if measured else ""
+        rows.append(Row(work, timed(flu, starts, repeats=21), *peer("glmmTMB", measured, "seconds"), remark))
     rows.append(
         Row("1,000 fits of Model 2, n = 500, by `by=`", timed(many_series, 1000, repeats=1), remark="building included")
     )

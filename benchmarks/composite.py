@@ -9,6 +9,7 @@ import pandas as pd
 
 import countzoo as cz
 from benchmarks import composite_numpy
+from benchmarks.cases import AGE_EDGES, deaths_by_age
 from benchmarks.harness import Row, growth, in_fresh_process, timed
 
 METHOD = """
@@ -43,9 +44,7 @@ def plain_numpy() -> tuple[float, np.ndarray, int]:
 
 
 def fit_bins(replicates: int) -> Callable[[], Any]:
-    edges = np.r_[0, 1, 5:86:5, 111]
-    means = np.add.reduceat(3000 * np.exp(-(((np.arange(111) - 80) / 14) ** 2)) + 20, edges[:-1])
-    counts, build = np.random.default_rng(1).poisson(means), cz.CompositeLink.from_bins
+    edges, counts, build = AGE_EDGES, deaths_by_age(), cz.CompositeLink.from_bins
     if not replicates:
         return lambda: build(edges, counts, open_end=False).fit().predict()
     fit = build(edges, counts, open_end=False).fit()

@@ -12,11 +12,10 @@ from countzoo.data.examples import example_path
 
 METHOD = """
 Fits include building the model from a data frame, as glmmTMB's do. Replicates simulate, refit and compute best
-predictors; glmmTMB only refits. The large case is simulated, with ten rows a group and a covariate that differs in
+predictors; glmmTMB only refits, from the estimates and without standard errors.
+The large case is simulated, with ten rows a group and a covariate that differs in
 every row, so that no rows can be pooled.
 """
-# Where R is absent: seconds measured on two cores of such a machine.
-_BASELINE = {"fit": 1.2, "refit": 1.2}
 
 
 def burned_model(data: pd.DataFrame) -> Any:
@@ -59,17 +58,17 @@ def measure() -> list[Row]:
     crossed = run_r("mixed.R", "crossed", example_path("fires_burned"))
     tenth, million = timed(large, 100_000, repeats=3), timed(large, 1_000_000, repeats=1)
     return [
-        Row("`burned` fit", timed(fitting, repeats=21), *peer("glmmTMB", measured, _BASELINE, "fit")),
+        Row("`burned` fit", timed(fitting, repeats=21), *peer("glmmTMB", measured, "fit")),
         Row(
             "`burned`, a replicate of 300",
-            timed(bootstrapping, 300, repeats=3),
-            *peer("glmmTMB refit", measured, _BASELINE, "refit"),
+            timed(bootstrapping, 300, repeats=1),
+            *peer("glmmTMB refit", measured, "refit"),
             per=300,
         ),
         Row(
             "The same with separate area and week effects",
-            timed(crossed_bootstrapping, 300, repeats=3),
-            *(("glmmTMB refit", crossed["refit"]) if crossed else ()),
+            timed(crossed_bootstrapping, 300, repeats=1),
+            *peer("glmmTMB refit", crossed, "refit"),
             per=300,
         ),
         Row("1,000,000 rows, fit and predict", million, remark=growth(tenth, million)),

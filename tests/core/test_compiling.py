@@ -141,9 +141,8 @@ def variants(name):
     if name == "composite":
         counts, cells = family.tables.values()
         cells = cells.assign(z=generator.normal(size=len(cells)))
-        return [{}, {"counts": counts[:-1], "cells": cells[cells["unit"] != counts["unit"].iloc[-1]]}] + [
-            {"cells": cells, "formula": "~ z"}
-        ]
+        fewer = {"counts": counts[:-1], "cells": cells[cells["unit"] != counts["unit"].iloc[-1]]}
+        return [{}, fewer, {"cells": cells, "formula": "~ z"}]
     data = family.tables["data"]
     if name == "synthesis":
         return [{}, {"data": data[data["week"] < data["week"].max()]}]
