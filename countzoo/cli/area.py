@@ -42,6 +42,8 @@ def area(
     graph_tolerance: float | None = None,
     graph_weights: Literal["binary", "inverse", "given"] | None = None,
     geometry: Path | None = None,
+    label: str | None = None,
+    per: float | None = None,
     missing: Literal["raise", "drop"] = "raise",
     method: Literal["laplace", "reml", "quadrature", "moments", "pql"] = "laplace",
     rho: Literal["moran", "equations"] = "moran",
@@ -102,6 +104,10 @@ def area(
         What to make of the values in the graph's file, which may be distances.
     geometry
         GeoJSON file or shapefile for the maps, if the graph is not one.
+    label
+        Column of the areas' names, for the report.
+    per
+        The report shows rates per so many units of exposure, such as 100000.
     missing
         What to do with rows that have a blank covariate.
     method
@@ -142,6 +148,7 @@ def area(
     import countzoo as cz
     from countzoo.data.graphs.reader import holds_outlines
     from countzoo.models.area.requests import check_requests
+    from countzoo.plots.display import Display
     from countzoo.results.responses import check_threshold
 
     if geometry is None and graph is not None and holds_outlines(graph):
@@ -169,7 +176,7 @@ def area(
         missing=missing,
     )
     new_rows, changed = (None if path is None else reading.other_table(path, area) for path in (predict, scenario))
-    shapes = outlines(geometry, area, table)
+    shapes, display = outlines(geometry, area, table), Display(label, per).settled(model.problem)
     check_requests(
         model.problem,
         kind=kind,
@@ -213,13 +220,15 @@ def area(
             )
         return named
 
-    return analyse(model, running, fitted, geometry=shapes, predicting=for_a_fit, double=double, tables=tables)
+    return analyse(
+        model, running, fitted, geometry=shapes, predicting=for_a_fit, double=double, tables=tables, display=display
+    )
 
 
 def demo_arguments() -> list[Any]:
     from countzoo.data.examples import example_path
 
-    model = ["--formula", "deaths ~ nonwhite", "--area", "fips", "--exposure", "births"]
+    model = ["--formula", "deaths ~ nonwhite", "--area", "fips", "--exposure", "births", "--label", "county"]
     return [
         example_path("nc_sids"),
         *model,

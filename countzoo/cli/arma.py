@@ -142,7 +142,9 @@ def arma(
             del arguments["seed"]
             fit = orders.best if search and starts is None else model.fit(method, starts=starts, **arguments)
         if test and fit.status.usable:
-            print("Wald test of {}: χ² = {:.4g} on {:g} df, p = {:.4g}.\n".format(test, *fit.wald_test(test)))
+            statistic, df, p_value = fit.wald_test(test)
+            chance = "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
+            print(f"Wald test of {test}: χ² = {statistic:.4g} on {df:g} df, p {chance}.\n")
         return fit
 
     if by is None:
@@ -163,8 +165,8 @@ def arma(
 def demo_arguments() -> list[Any]:
     from countzoo.data.examples import example_path
 
-    model = ["--formula", "cases ~ season(52)", "--time", "t", "--ar", 1, "--ma", 1]
-    return [example_path("measles_bavaria"), *model, "--forecast", 8, "--seed", 1]
+    model = ["--formula", "cases ~ season(52)", "--time", "t", "--zero", "~ season(52)", "--ar", 1]
+    return [example_path("flu_munich"), *model, "--feedback", "score", "--forecast", 8, "--seed", 1]
 
 
 def _lags(name: str, text: str) -> int | list[int]:

@@ -103,6 +103,8 @@ class Running:
         Warm-up steps per chain.
     chains
         Number of chains.
+    check
+        Compare the data with simulations from the fit, and print what fails.
     seed
         Seed for all random draws.
     out
@@ -123,6 +125,7 @@ class Running:
     draws: int | None = None
     warmup: int | None = None
     chains: int | None = None
+    check: Annotated[bool, Parameter(negative="--no-check")] = True
     seed: int | None = None
     out: Path | None = None
     overwrite: bool = False

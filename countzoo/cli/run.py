@@ -1,5 +1,7 @@
 """The steps that every family's command shares: compute, print and write."""
 
+import re
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,6 +53,7 @@ def analyse(
     predicting: Mapping[str, Any] | None = None,
     double: bool = False,
     tables: Callable[[Any], Mapping[str, Any]] = lambda result: {},
+    display: Any = None,
 ) -> int:
     """Fit, bootstrap or sample as asked, publish the results, and give the exit status.
 
@@ -66,7 +69,13 @@ def analyse(
         if running.bootstrap is not None and fit.status.usable:
             with long_run(running, "bootstrap") as arguments:
                 result, predicting = fit.bootstrap(running.bootstrap, double=double, **scored, **arguments), {}
-        publish(result, running, geometry, lambda: {"predictions": result.predict(**predicting), **tables(result)})
+        publish(
+            result,
+            running,
+            geometry,
+            lambda: {"predictions": result.predict(**predicting), **tables(result)},
+            display=display,
+        )
         prefix = "posterior_"
     if running.sample:
         chosen = {name: getattr(running, name) for name in ("draws", "warmup", "chains", "sampler")}
@@ -80,23 +89,34 @@ def analyse(
             geometry,
             lambda: {"predictions": posterior.predict(), **tables(posterior)},
             prefix,
+            display,
         )
     return status
 
 
 def publish(
-    result: Any, running: Running, geometry: Any, tables: Callable[[], Mapping[str, Any]], prefix: str = ""
+    result: Any,
+    running: Running,
+    geometry: Any,
+    tables: Callable[[], Mapping[str, Any]],
+    prefix: str = "",
+    display: Any = None,
 ) -> None:
-    """Print the summary and, with --out, write it beside the result, `tables()`, figures and report."""
+    """Print the summary and the checks. With --out, write the result, `tables()`, the figures and the report."""
     summary = result.summary()
     print(summary, end="\n\n", flush=True)
-    if running.out is None:
-        return
     from countzoo.inference.optimisers.status import Status
+    from countzoo.results.checks import checks_of
     from countzoo.results.export import export_table
 
-    # The result goes first, so that nothing computed is lost if a later step fails.
-    result.save(running.out / f"{prefix}result.countzoo")
+    if running.out is not None:
+        # The result goes first, so that nothing computed is lost if a later step fails.
+        result.save(running.out / f"{prefix}result.countzoo")
+    checks = checks_of(result, running.seed or 0) if running.check else None
+    if checks is not None:
+        print(_in_brief(checks), end="\n\n", flush=True)
+    if running.out is None:
+        return
     export_table(summary, running.out / f"{prefix}params.csv")
     if getattr(result, "status", None) is Status.NON_FINITE:
         return
@@ -106,16 +126,34 @@ def publish(
     if running.xlsx:
         for name, table in {"params": summary, **named}.items():
             export_table(table, running.out / f"{prefix}{name}.xlsx")
-    _write_report(result, named["predictions"], geometry, running.out, prefix)
+    _write_report(result, named["predictions"], geometry, running.out, prefix, display, checks)
 
 
-def _write_report(result: Any, predictions: Any, geometry: Any, out: Path, prefix: str) -> None:
+def _in_brief(checks: Any) -> str:
+    failures = [
+        textwrap.fill(_as_options(failure), 100, initial_indent="  ", subsequent_indent="    ")
+        for failure in checks.failures()
+    ]
+    if not failures:
+        return f"Checks passed: {', '.join(checks.index)}."
+    return "\n".join([f"Checks FAILED, {len(failures)} of {len(checks)}:", *failures])
+
+
+def _as_options(advice: str) -> str:
+    """With Python's arguments spelt as the command's: --area-effect "bym2" for area_effect="bym2"."""
+    return re.sub(r"\b([a-z_]+)=", lambda found: f"--{found[1].replace('_', '-')} ", advice).replace("  ", " ")
+
+
+def _write_report(
+    result: Any, predictions: Any, geometry: Any, out: Path, prefix: str, display: Any, checks: Any
+) -> None:
     from countzoo.data.files.atomic import atomic_file
     from countzoo.plots.canvas import Figure
+    from countzoo.plots.display import PLAIN
     from countzoo.plots.report import report_sections, write_page
 
-    sections = report_sections(result, geometry)
-    write_page(result, sections, predictions, out / f"{prefix}report.html")
+    sections = report_sections(result, geometry, display or PLAIN)
+    write_page(result, sections, predictions, out / f"{prefix}report.html", display or PLAIN, checks)
     for section in sections:
         if isinstance(section.content, Figure):
             with atomic_file(out / (prefix + figure_name(section.heading))) as file:

@@ -9,6 +9,7 @@ import pandas as pd
 from countzoo.errors import check_choice
 from countzoo.results import scores
 from countzoo.results.archive import Result
+from countzoo.results.checks import Checks
 
 Scores = dict[str, np.ndarray]
 """For each forecast: `median`, `lower`, `upper`, `error`, `coverage`, `log_score`, `crps` and `wis`."""
@@ -26,6 +27,10 @@ class Backtest(Result):
     def predict(self) -> pd.DataFrame:
         """The same as `forecasts`."""
         return self.forecasts.copy()  # type: ignore[attr-defined]
+
+    def checked(self, seed: int) -> Checks:
+        """Those of the model's fit to all counts. `scores` judges the forecasts."""
+        return self.model.fit().checked(seed)
 
     def details(self) -> pd.DataFrame:
         """Every model's median, interval and scores for each forecast. The first model is the one that was tested."""

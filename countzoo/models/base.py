@@ -14,6 +14,7 @@ from countzoo.inference.running.runtime import float64
 from countzoo.inference.running.workers import Executor
 from countzoo.inference.samplers.wording import priors_in_words
 from countzoo.models.study import run_study
+from countzoo.results.checks import Checks
 from countzoo.results.posterior import Posterior
 from countzoo.results.problem import P, Specification
 
@@ -116,6 +117,10 @@ class Model(Specification[P]):
 
     def __repr__(self) -> str:
         return f"<{self.title}>"
+
+    @float64
+    def check_result(self, result: Any, seed: int) -> Checks:
+        return self._module("checks").check(result, seed)
 
     def description(self) -> str:
         return self._module("words").description(self.problem)

@@ -9,20 +9,23 @@ from countzoo.data.graphs.shapes import read_shapes
 from countzoo.data.ids import id_text, locate_ids
 from countzoo.data.time.periods import period_order
 from countzoo.errors import InputError, listing
+from countzoo.plots import findings
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
+from countzoo.plots.display import PLAIN, Display, rounded, with_interval
 from countzoo.plots.maps import choropleth
-from countzoo.plots.report import Section
+from countzoo.plots.pointable import pointable_map
+from countzoo.plots.section import Section, leading
 from countzoo.results.fit import Fit
 from countzoo.results.groups import group_rows, summing
 from countzoo.results.responses import check_threshold
 
-_NAMED_AREAS = 30
+_NAMED_AREAS, _EXTREMES = 30, 5
 
 
-def maps(result: Any, geometry: Any, period: Any = None) -> Figure:
+def maps(result: Any, geometry: Any, period: Any = None, *, per: float = 1) -> Figure:
     """Maps of the estimate and of its relative deviation given the counts, for one period (the last by default)."""
     frame, area, column = _one_period(result, period)
-    layers = {_label(result): (frame[column], "viridis", (None, None))}
+    layers = {_label(result, per): (per * frame[column], "viridis", (None, None))}
     if "sd" in frame or "rrmse" in frame:
         relative = frame["rate_sd" if column == "rate" else "sd"] / frame[column] if "sd" in frame else frame["rrmse"]
         layers["Relative deviation (%)"] = 100 * relative, "magma_r", (None, None)
@@ -48,7 +51,7 @@ def exceedance(result: Any, geometry: Any, threshold: float | None = None, perio
     )
 
 
-def trend(result: Any) -> Figure:
+def trend(result: Any, *, per: float = 1) -> Figure:
     """The rate over all areas in each period, with its 95% interval and the observed rate."""
     problem, fitted = result.problem, getattr(result, "fit", result)
     frame, groups = fitted.totals(problem.time, level=0.95), group_rows(problem.table, problem.time)[0]
@@ -59,28 +62,30 @@ def trend(result: Any) -> Figure:
         np.arange(len(order)),
     )
     figure, (axes,) = canvas()
-    axes.fill_between(places, frame[f"{prefix}lower"], frame[f"{prefix}upper"], color=BLUE, alpha=0.25, linewidth=0)
-    axes.plot(places, frame[column], color=BLUE, label="Model")
-    axes.plot(places, frame["observed"], "o", color=ORANGE, label="Observed")
+    axes.fill_between(
+        places, per * frame[f"{prefix}lower"], per * frame[f"{prefix}upper"], color=BLUE, alpha=0.25, linewidth=0
+    )
+    axes.plot(places, per * frame[column], color=BLUE, label="Model")
+    axes.plot(places, per * frame["observed"], "o", color=ORANGE, label="Observed")
     ticks = places[:: -(-len(places) // 8)]
     axes.set_xticks(ticks, [plain(label) for label in id_text(frame[problem.time].iloc[ticks])])
-    axes.set(xlabel=plain(problem.time), ylabel=plain(_label(result)))
+    axes.set(xlabel=plain(problem.time), ylabel=plain(_label(result, per)))
     axes.legend(frameon=False)
     return figure
 
 
-def estimates(result: Any, period: Any = None) -> Figure:
+def estimates(result: Any, period: Any = None, *, label: str | None = None, per: float = 1) -> Figure:
     """The areas in order of their estimates, with intervals where there are any, for one period."""
     frame, area, column = _one_period(result, period)
     frame, prefix = frame.sort_values(column), "rate_" if column == "rate" else ""
     figure, (axes,) = canvas()
     ranks = np.arange(1, len(frame) + 1)
     if "lower" in frame:
-        axes.vlines(ranks, frame[f"{prefix}lower"], frame[f"{prefix}upper"], color=BLUE, alpha=0.4)
-    axes.plot(ranks, frame[column], ".", color=BLUE)
-    axes.set(xlabel="Areas, by rank", ylabel=plain(_label(result)), title=plain(frame.attrs["period"] or ""))
+        axes.vlines(ranks, per * frame[f"{prefix}lower"], per * frame[f"{prefix}upper"], color=BLUE, alpha=0.4)
+    axes.plot(ranks, per * frame[column], ".", color=BLUE)
+    axes.set(xlabel="Areas, by rank", ylabel=plain(_label(result, per)), title=plain(frame.attrs["period"] or ""))
     if len(frame) <= _NAMED_AREAS:
-        axes.set_xticks(ranks, [plain(name) for name in frame[area]], rotation=90)
+        axes.set_xticks(ranks, [plain(name) for name in Display(label).names(result.problem, frame[area])], rotation=90)
     return figure
 
 
@@ -119,7 +124,7 @@ def residuals(result: Any) -> Figure:
     return figure
 
 
-def sections(result: Any, geometry: Any) -> list[Section]:
+def sections(result: Any, geometry: Any, display: Display = PLAIN) -> list[Section]:
     keys = result.problem.own.table.key_frame()
     if not result.predict()[keys.columns].equals(keys):
         # A bootstrap of other rows, such as a forecast, has no counts to be checked against.
@@ -137,19 +142,74 @@ def sections(result: Any, geometry: Any) -> list[Section]:
                 residuals(result),
             ),
         ]
-    problem, shown = result.problem, []
+    problem, per, ranked = result.problem, display.scale, _ranked(result, display)
+    unit, overall = _label(result, per), ranked.attrs["overall"]
+    said = findings.of_areas(ranked, overall, unit, ranked.attrs["period"])
+    shown = [
+        Section(
+            "Estimates by area", "Lines, if any, are 95% intervals.", estimates(result, label=display.label, per=per)
+        )
+    ]
     if geometry is not None:
-        shown.append(Section("Maps", "Grey areas have no row in the data.", maps(result, geometry)))
-    shown.append(Section("Estimates by area", "Lines, if any, are 95% intervals.", estimates(result)))
+        texts = [_pointed_at(row, problem, unit) for row in ranked.to_dict("records")]
+        drawn = pointable_map(read_shapes(geometry, problem.area), ranked["id"], ranked["estimate"], texts, unit)
+        text = "Point at an area for its figures. " * (drawn is not None) + "Grey areas have no row in the data."
+        shown.insert(0, Section("Maps", text, maps(result, geometry, per=per), pointable=drawn))
+    shown.insert(1, _extremes(ranked, problem, unit))
+    answers = 2
     if _has_intervals(result):
+        if problem.kinds.trend is not None:
+            shown.insert(2, Section("Trend", "All areas together, with a 95% interval.", trend(result, per=per)))
+        if len(ratios := result.rate_ratios()):
+            shown.insert(2, Section(ratios.title, "", ratios))
+        answers, said = len(shown) - (geometry is not None), said + findings.of_ratios(ratios)
         if geometry is not None:
             text = "Areas above 0.9 or below 0.1 very likely differ from the overall rate."
-            shown.insert(1, Section("Exceedance", text, exceedance(result, geometry)))
-        if problem.kinds.trend is not None:
-            shown.append(Section("Trend", "All areas together, with a 95% interval.", trend(result)))
-        if len(ratios := result.rate_ratios()):
-            shown.append(Section(ratios.title, "", ratios))
-    return [*shown, *checks]
+            shown.append(Section("Exceedance", text, exceedance(result, geometry)))
+    return leading([*shown, *checks], answers, said)
+
+
+def predictions(result: Any) -> pd.DataFrame:
+    """With intervals, where they are quick."""
+    return result.predict(**({"level": 0.95} if isinstance(result, Fit) and _has_intervals(result) else {}))
+
+
+def _ranked(result: Any, display: Display) -> pd.DataFrame:
+    """The areas in the last period, from the highest estimate down. Its attrs have the `overall` one."""
+    problem, (frame, area, column) = result.problem, _one_period(result, None)
+    table, exposure = problem.select(_rows_of_period(result, None)[0])
+    places, prefix = locate_ids(table.column(area), id_text(frame[area])), "rate_" * (column == "rate")
+    counts = table.counts(problem.response, True) if table.states(problem.response) else np.full(len(table), np.nan)
+    sizes = np.ones(len(frame)) if exposure is None else np.bincount(places, exposure, len(frame))
+    shown = {"estimate": column, "lower": f"{prefix}lower", "upper": f"{prefix}upper"}
+    ranked = pd.DataFrame(
+        {
+            "id": id_text(frame[area]),
+            "name": display.names(problem, frame[area]),
+            "observed": np.bincount(places, counts, len(frame)),
+            "exposure": sizes,
+            **{name: display.scale * frame[own].to_numpy() for name, own in shown.items() if own in frame},
+        }
+    )
+    overall = display.scale * frame["mean"].sum() / sizes.sum()
+    ranked = ranked.assign(ratio=ranked["estimate"] / overall).dropna(subset="estimate")
+    ranked.attrs = {"overall": overall, "period": frame.attrs["period"]}
+    return ranked.sort_values("estimate", ascending=False)
+
+
+def _pointed_at(row: dict[str, Any], problem: Any, unit: str) -> str:
+    of = "" if problem.exposure_name is None else f" in {rounded(row['exposure'])} {problem.exposure_name}"
+    observed = "" if np.isnan(row["observed"]) else f"\nObserved: {rounded(row['observed'])}{of}"
+    ratio = f"{rounded(row['ratio'])} times the overall figure"
+    return f"{row['name']}\n{with_interval(row, 'estimate')} {unit}, {ratio}{observed}"
+
+
+def _extremes(ranked: pd.DataFrame, problem: Any, unit: str) -> Section:
+    ends = ranked if len(ranked) <= 2 * _EXTREMES else pd.concat([ranked.head(_EXTREMES), ranked.tail(_EXTREMES)])
+    columns = ["name", "estimate", "lower", "upper", "ratio", "observed", *["exposure"] * bool(problem.exposure_name)]
+    names = {"name": "area", "observed": problem.response, "exposure": problem.exposure_name}
+    text = f"Estimates of {unit}, their ratio to the overall figure, and the data behind them."
+    return Section("Highest and lowest areas", text, ends.filter(columns).rename(columns=names).reset_index(drop=True))
 
 
 def _has_intervals(result: Any) -> bool:
@@ -174,11 +234,10 @@ def _column(frame: pd.DataFrame) -> str:
     return "rate" if "rate" in frame else "mean"
 
 
-def _label(result: Any) -> str:
-    model = result.model
-    return model.problem.formula.response + (
-        "" if model.problem.exposure_name is None else f" / {model.problem.exposure_name}"
-    )
+def _label(result: Any, per: float) -> str:
+    problem = result.problem
+    words = Display(per=per).settled(problem).per_words
+    return problem.response + ("" if problem.exposure_name is None else f" {words} {problem.exposure_name}")
 
 
 def _rows_of_period(result: Any, period: Any) -> tuple[pd.DataFrame, str | None]:
@@ -209,7 +268,7 @@ def _one_period(result: Any, period: Any) -> tuple[pd.DataFrame, str, str]:
         rows, title = _rows_of_period(result, period)
         frame = fitted.totals(problem.area, rows, level=level)
     else:
-        frame = result.predict(**({"level": level} if isinstance(result, Fit) else {}))
+        frame = predictions(result)
         chosen, title = _in_period(frame, problem.time, period)
         frame = frame[chosen]
     frame.attrs["period"] = title

@@ -14,8 +14,10 @@ from countzoo.models.arma.forecast import Forecaster
 from countzoo.models.arma.many import ARMAFits
 from countzoo.models.arma.problem import ARMAProblem
 from countzoo.models.arma.search import OrderSearch
+from countzoo.plots import findings
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
-from countzoo.plots.report import Section
+from countzoo.plots.display import PLAIN, Display
+from countzoo.plots.section import Section, leading
 
 _MOST_PANELS, _MOST_PERIODS, _REPORT_STEPS = 12, 2000, 8
 
@@ -85,17 +87,18 @@ def backtest(result: ARMABacktest, horizon: int = 1) -> Figure:
     return figure
 
 
-def sections(result: Any, geometry: Any) -> list[Section]:
+def sections(result: Any, geometry: Any, display: Display = PLAIN) -> list[Section]:
     """Series have no geometry; a mapping in its place holds arguments for the forecast that is shown."""
     if isinstance(result, OrderSearch):
-        return [Section("Best fit", "", result.best.summary()), *sections(result.best, geometry)]
+        return [*sections(result.best, geometry), Section("Best fit", "", result.best.summary())]
     if isinstance(result, ARMABacktest):
         text = "Each forecast comes from a fit to the earlier counts alone."
         horizons = result.forecasts["horizon"]
-        return [
+        shown = [
             Section(f"Forecasts at horizon {h}", text, backtest(result, h))
             for h in sorted({horizons.min(), horizons.max()})
         ]
+        return leading(shown, len(shown), findings.of_backtest(result))
     forecast = _report_forecast(result, geometry)
     tables = (
         []
@@ -104,13 +107,13 @@ def sections(result: Any, geometry: Any) -> list[Section]:
     )
     text = "The line is each period's mean given the counts before it."
     if isinstance(result, ARMAFits):
-        overview = Section("Series", "", result.overview())
-        return [
-            overview,
-            Section("Counts and fits", f"{text} At most {_MOST_PANELS} series are shown.", panels(result, forecast)),
-            *tables,
-        ]
+        model, said = result.model, []
+        if forecast is not None:
+            said = findings.of_forecasts(forecast, model, model.arguments["by"], model.arguments["time"], display)
+        first = Section("Counts and fits", f"{text} At most {_MOST_PANELS} series are shown.", panels(result, forecast))
+        return leading([first, *tables, Section("Series", "", result.overview())], 1 + len(tables), said)
     shown = [Section("Counts and fit", text, series(result, forecast)), *tables]
+    shown = leading(shown, len(shown), findings.of_series(result.problem, forecast))
     fit = getattr(result, "fit", result)
     if not isinstance(fit, ARMAFit):
         return shown

@@ -18,8 +18,10 @@ from countzoo.models.composite.fit import CompositeFit
 from countzoo.models.composite.model import CompositeLink
 from countzoo.models.composite.outputs import cell_shapes
 from countzoo.models.composite.words import rate_unit
+from countzoo.plots import findings
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
-from countzoo.plots.report import Section
+from countzoo.plots.display import PLAIN, Display
+from countzoo.plots.section import Section, leading
 
 __all__ = ["animation", "curve", "maps", "residuals", "sections"]
 
@@ -121,7 +123,7 @@ def residuals(result: Any) -> Figure:
     return figure
 
 
-def sections(result: Any, geometry: Any = None) -> list[Section]:
+def sections(result: Any, geometry: Any = None, display: Display = PLAIN) -> list[Section]:
     model, fit, parts = _model(result), getattr(result, "fit", result), []
     timed, axes = len(model.problem.layout.schedule.lengths) > 1, len(model.problem.basis.coords)
     if axes == 2 or geometry is not None:
@@ -152,6 +154,12 @@ def sections(result: Any, geometry: Any = None) -> list[Section]:
                 "Life expectancy", "Years left at each age, with 95% intervals.", table[shown].reset_index(drop=True)
             )
         )
+    parts.sort(key=lambda part: part.heading == "Precision")
+    parts = leading(
+        parts,
+        sum(part.heading != "Precision" for part in parts),
+        findings.of_surface(model.problem, result.predict(), display),
+    )
     if isinstance(fit, CompositeFit):
         table = pd.concat([fit.smoothing, fit.effective_dimensions], axis=1)
         text = "Larger smoothing means a smoother surface. The effective dimension counts the parameters in use."

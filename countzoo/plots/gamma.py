@@ -9,9 +9,12 @@ from scipy import special
 from countzoo.data.graphs.shapes import read_shapes
 from countzoo.data.time.periods import period_order
 from countzoo.errors import InputError
+from countzoo.plots import findings
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
+from countzoo.plots.display import PLAIN, Display, rounded
 from countzoo.plots.maps import choropleth
-from countzoo.plots.report import Section
+from countzoo.plots.pointable import PointableMap, pointable_map
+from countzoo.plots.section import Section, leading
 
 _MOST_LABELS = 14
 
@@ -81,13 +84,15 @@ def residuals(result: Any) -> Figure:
     return figure
 
 
-def sections(result: Any, geometry: Any) -> list[Section]:
+def sections(result: Any, geometry: Any, display: Display = PLAIN) -> list[Section]:
     model = result.model
     found = [] if geometry is None else [Section("Maps", "Averages over each area's rows.", maps(result, geometry))]
-    keys = model.problem.table.key_frame()
+    keys, said = model.problem.table.key_frame(), findings.of_amounts(model.problem, result.predict(), display)
+    if geometry is not None:
+        found[0] = found[0]._replace(pointable=_pointable(result, geometry, display))
     if not result.predict().filter(keys.columns).equals(keys):
         # A bootstrap of other rows has no amounts to be checked against.
-        return found
+        return leading(found, 1, said)
     means = np.isfinite(result.predict()["mean"]).all()
     if model.problem.time is not None and means:
         found.append(Section("Over time", "Averages over the rows of each period.", over_time(result)))
@@ -99,7 +104,17 @@ def sections(result: Any, geometry: Any) -> list[Section]:
             "or 'gengamma'."
         )
         found.append(Section("Residuals", text, residuals(result)))
-    return found
+    return leading(found, 1 + (geometry is not None and model.problem.time is not None), said)
+
+
+def _pointable(result: Any, geometry: Any, display: Display) -> PointableMap | None:
+    problem, name = result.problem, _response(result)
+    averages = result.predict().groupby(area := problem.table.keys[0])[["mean", "p_zero"]].mean()
+    texts = [
+        f"{own}: expected {name} {rounded(mean)}, chance of a zero {zero:.0%}"
+        for own, mean, zero in zip(display.names(problem, averages.index), *averages.to_numpy().T, strict=True)
+    ]
+    return pointable_map(read_shapes(geometry, area), averages.index, averages["mean"], texts, f"Expected {name}")
 
 
 def _response(result: Any) -> str:

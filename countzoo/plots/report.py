@@ -4,52 +4,67 @@ import base64
 import os
 from collections.abc import Sequence
 from importlib import import_module, resources
-from typing import Any, NamedTuple, cast
+from types import SimpleNamespace
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError
+from countzoo.forecasting.backtest import Backtest
 from countzoo.plots import draws
 from countzoo.plots.canvas import Figure
+from countzoo.plots.display import PLAIN, Display, legend
+from countzoo.plots.section import Section
 from countzoo.results.archive import Result
 from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.checks import Checks, checks_of
 from countzoo.results.posterior import Posterior
-from countzoo.results.summary import Summary, index_as_columns, short_number
+from countzoo.results.summary import Summary, index_as_columns, readable_p_values, short_number
 
 _MOST_ROWS = 1000
-_MEANINGS = {
-    "mean": "the expected value",
-    "rate": "that per unit of exposure",
-    "allocated": "the observed count, shared out",
-    "p_zero": "the chance of a 0",
-    "sd": "its standard deviation given the data",
-    "mse": "the mean squared error over repeated samples",
-    "rrmse": "the root of that, relative to the estimate",
-}
 
 
-class Section(NamedTuple):
-    """Part of a report. All text is plain and gets escaped; a table's index is shown if it is named."""
+def report(
+    result: Any,
+    path: str | os.PathLike[str],
+    *,
+    geometry: Any = None,
+    label: str | None = None,
+    per: float | None = None,
+) -> None:
+    """Write one HTML page for a fit, bootstrap, posterior or backtest: the answer, its checks, then the parameters.
 
-    heading: str
-    text: str
-    content: Figure | pd.DataFrame | None = None
+    `geometry` gives the areas' outlines. `label` names a column of the data with their names. Rates are shown `per` so
+    many units of exposure, by default 1, 1,000 or 100,000 as suits their size. The page needs no other file and runs no
+    script. A fit that failed, and any check that fails, are stated at its top.
+
+    >>> import countzoo as cz
+    >>> fit = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births").fit()
+    >>> cz.report(fit, "sids.html", geometry=cz.load_example("nc_sids_map"), label="county", per=1000)
+    """
+    display = Display(label, per)
+    sections = report_sections(result, geometry, display)
+    predictions = getattr(_figures(result), "predictions", type(result).predict)(result)
+    write_page(result, sections, predictions, path, display, checks_of(result))
 
 
-def report(result: Any, path: str | os.PathLike[str], *, geometry: Any = None) -> None:
-    """Write the report of a fit, bootstrap, posterior or backtest. `geometry` gives the areas' outlines."""
-    sections = report_sections(result, geometry)
-    write_page(result, sections, result.predict(), path)
+def _figures(result: Any) -> Any:
+    return import_module(f"countzoo.plots.{type(result.model).__module__.split('.')[2]}")
 
 
-def report_sections(result: Any, geometry: Any = None) -> list[Section]:
+def _problem(result: Any) -> Any:
+    """A model of many series has one for each, which share their arguments but for the data."""
+    model = result.model
+    return SimpleNamespace(arguments=model.arguments) if model.arguments.get("by") else model.problem
+
+
+def report_sections(result: Any, geometry: Any = None, display: Display = PLAIN) -> list[Section]:
     """What the family's module under `plots` shows for this result, then the parameters' spread."""
     if not isinstance(result, Result):
         raise InputError(f"A report needs a fit, bootstrap, posterior or backtest, not {type(result).__name__}.")
-    family = type(cast(Any, result).model).__module__.split(".")[2]
-    sections = import_module(f"countzoo.plots.{family}").sections(result, geometry)
+    sections = _figures(result).sections(result, geometry, display.settled(_problem(result)))
     if isinstance(result, Bootstrap | Posterior) and result.params.size:
         text = (
             "Each parameter over the bootstrap replicates. The line is the estimate."
@@ -61,19 +76,30 @@ def report_sections(result: Any, geometry: Any = None) -> list[Section]:
 
 
 def write_page(
-    result: Any, sections: Sequence[Section], predictions: pd.DataFrame, path: str | os.PathLike[str]
+    result: Any,
+    sections: Sequence[Section],
+    predictions: pd.DataFrame,
+    path: str | os.PathLike[str],
+    display: Display = PLAIN,
+    checks: Checks | None = None,
 ) -> None:
-    model, summary = result.model, result.summary()
-    parts = [
-        Section("Summary", "", summary),
-        *sections,
-        Section("Predictions", _legend(predictions), predictions),
-    ]
+    model, summary, problem = result.model, result.summary(), _problem(result)
+    table, alarms = display.settled(problem).table(problem, predictions), result.alarms()
+    parts = [section for section in sections if section.leads]
+    if checks is not None:
+        text = f"{checks.title}. A check fails if the difference is beyond chance, and not small."
+        parts.append(Section("Checks", text, checks))
+    parts.append(Section("Summary" if isinstance(result, Backtest) else "Parameters", model.description(), summary))
+    parts += [*(section for section in sections if not section.leads), Section("Predictions", legend(table), table)]
+    findings = [finding for section in sections for finding in section.findings]
+    if checks is not None and checks["ok"].all():
+        findings.append(f"The model passes its {len(checks)} checks against the data.")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
     page = template.render(
         title=model.title,
-        description=model.description(),
+        alarms=alarms + ([] if checks is None else checks.failures()),
+        findings=findings,
         sections=[_rendered(section) for section in parts],
         versions=", ".join(f"{name} {version}" for name, version in result.versions.items()),
     )
@@ -81,19 +107,17 @@ def write_page(
         file.write(page.encode("utf-8"))
 
 
-def _legend(predictions: pd.DataFrame) -> str:
-    known = [f"{name} is {meaning}" for name, meaning in _MEANINGS.items() if name in predictions]
-    return "; ".join(known + ["lower and upper bound an interval"] * ("lower" in predictions)) + "."
-
-
 def _rendered(section: Section) -> dict[str, Any]:
     part: dict[str, Any] = {"heading": section.heading, "text": section.text}
-    if isinstance(section.content, Figure):
+    if section.pointable is not None:
+        part["map"] = section.pointable
+    elif isinstance(section.content, Figure):
         part["image"] = base64.b64encode(section.content.png()).decode()
     elif section.content is not None:
-        table = index_as_columns(section.content)
+        content = section.content
+        table = index_as_columns(content.shown() if isinstance(content, Summary) else readable_p_values(content))
         part["columns"] = list(table.columns)
-        part["numeric"] = [dtype.kind in "iuf" for dtype in table.dtypes]
+        part["numeric"] = [kind.kind in "iuf" or name in ("p_value", "estimate") for name, kind in table.dtypes.items()]
         part["rows"] = [[_cell(value) for value in row] for row in table.head(_MOST_ROWS).itertuples(index=False)]
         part["notes"] = list(section.content.notes) if isinstance(section.content, Summary) else []
         if len(table) > _MOST_ROWS:
@@ -102,8 +126,10 @@ def _rendered(section: Section) -> dict[str, Any]:
 
 
 def _cell(value: Any) -> str:
-    if pd.isna(value):
+    if pd.isna(value) or value == "-":
         return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return value.date().isoformat()
     return short_number(value) if isinstance(value, float) else str(value)

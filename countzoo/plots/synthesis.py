@@ -13,8 +13,10 @@ from countzoo.models.synthesis.backtest import SynthesisBacktest
 from countzoo.models.synthesis.fit import SynthesisFit
 from countzoo.models.synthesis.pool import PoolFit, PoolPosterior
 from countzoo.models.synthesis.posterior import SynthesisPosterior
+from countzoo.plots import findings
 from countzoo.plots.canvas import BLUE, GREY, ORANGE, Figure, canvas, plain
-from countzoo.plots.report import Section
+from countzoo.plots.display import PLAIN, Display
+from countzoo.plots.section import Section, leading
 
 _Pool = PoolFit | PoolPosterior
 _SHOWN_SERIES, _NAMED_SERIES, _SHOWN_CLUSTERS = 6, 60, 10
@@ -160,7 +162,21 @@ def cluster_map(result: Any, geometry: Any) -> Figure:
     return figure
 
 
-def sections(result: Any, geometry: Any = None) -> list[Section]:
+def sections(result: Any, geometry: Any = None, display: Display = PLAIN) -> list[Section]:
+    if isinstance(result, SynthesisBacktest):
+        return leading(_details(result, geometry), 2, findings.of_backtest(result))
+    problem, (figure, *others) = result.problem, _details(result, geometry)
+    try:
+        forecast = getattr(result, "fit", result).forecast()
+    except InputError:
+        # The agents' own tables end with the counts.
+        return leading([figure, *others], 1, [])
+    table = Section("Forecast", "The next count of each series, with its 95% interval.", forecast)
+    said = findings.of_forecasts(forecast, problem, problem.panel.series, problem.panel.time, display)
+    return leading([figure, table, *others], 2, said)
+
+
+def _details(result: Any, geometry: Any) -> list[Section]:
     if isinstance(result, SynthesisBacktest):
         return [
             Section("Forecasts", "Each forecast was made without the counts after its origin.", forecasts(result)),
@@ -173,15 +189,12 @@ def sections(result: Any, geometry: Any = None) -> list[Section]:
         ]
     if isinstance(result, _Pool):
         return [
-            Section("Forecast", "The next count of each series, with its 95% interval.", result.forecast()),
             Section("Counts and forecasts", "Each period's pool, under the latest calibration.", forecasts(result)),
             _pool_section(result.problem),
         ]
-    fit, parts = getattr(result, "fit", result), []
-    if isinstance(result, SynthesisPosterior):
-        parts.append(Section("Forecast", "The next count of each series, with its 95% interval.", result.forecast()))
+    fit = getattr(result, "fit", result)
     members = fit.clusters().index.astype(str).to_series().groupby(fit.clusters().to_numpy()).agg(", ".join)
-    parts += [
+    parts = [
         Section("Fitted counts", "Fitted means use all the data, so they flatter the forecasts.", forecasts(result)),
         Section("Weights", "Weights may be negative, and need not add up to 1.", weights(result)),
         Section("Clusters", "Series that combine the agents alike.", members.rename_axis("cluster").to_frame("series")),

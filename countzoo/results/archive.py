@@ -14,7 +14,9 @@ import numpy as np
 
 from countzoo.data.files.atomic import atomic_file
 from countzoo.errors import InputError, already_accepted, check_path
+from countzoo.inference.running.runtime import resolve_seed
 from countzoo.memory import require_memory
+from countzoo.results.checks import Checks
 from countzoo.results.codec import Storable, decode, encode
 from countzoo.results.summary import Summary
 from countzoo.version import __version__
@@ -42,6 +44,29 @@ class Result(Storable, ABC):
 
     @abstractmethod
     def summary(self) -> Summary: ...
+
+    def check(self, seed: int | None = 0) -> Checks:
+        """Compare the data with 499 sets simulated from the model, and say what would mend a mismatch.
+
+        Gives a row for each of `dispersion`, `zeros`, `tail`, `shared_time`, `serial` and `spatial` that applies, with
+        its `observed` and `expected` value, `p_value`, whether it is `ok`, and any `advice`. A check fails if its
+        p-value is below 0.05 divided by the number of checks, and the difference is not small. A fit that failed
+        raises InputError.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("cases ~ season(52)", cz.load_example("measles_bavaria"), time="t", family="nb")
+        >>> bool(model.fit().check().loc["serial", "ok"])
+        False
+        """
+        return self.checked(resolve_seed(seed))
+
+    @abstractmethod
+    def checked(self, seed: int) -> Checks:
+        """`check`, as each kind of result does it."""
+
+    def alarms(self) -> list[str]:
+        """Why the computation itself should not be trusted, if there is a reason."""
+        return []
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its model and data, for `countzoo.load`. An existing file is replaced."""

@@ -12,6 +12,7 @@ from countzoo.inference.optimisers.status import Status
 from countzoo.inference.resampling.bootstrap import Job, Options, Sums, Tally, run_bootstrap
 from countzoo.inference.running.runtime import float64
 from countzoo.results.archive import Result
+from countzoo.results.checks import Checks
 from countzoo.results.groups import By, group_rows
 from countzoo.results.problem import P
 from countzoo.results.summary import Summary
@@ -110,7 +111,13 @@ class Bootstrap(Result, Generic[P]):
             *self.fit.notes(),
             *self.fit.model.notes(),
         ]
-        return Summary.of(table, self.fit.model.title, notes)
+        return Summary.of(table, self.fit.model.title, notes, self.fit.switched_off)
+
+    def alarms(self) -> list[str]:
+        return self.fit.alarms()
+
+    def checked(self, seed: int) -> Checks:
+        return self.fit.checked(seed)
 
     def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The fit's predictions with `mse`, `rrmse` and the prediction interval `lower`, `upper` of `mean`.

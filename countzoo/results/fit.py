@@ -18,6 +18,7 @@ from countzoo.inference.running.runtime import float64, resolve_seed
 from countzoo.inference.running.workers import Executor
 from countzoo.results.archive import Result
 from countzoo.results.bootstrap import Bootstrap
+from countzoo.results.checks import Checks
 from countzoo.results.groups import By, group_rows
 from countzoo.results.laws import RESIDUALS
 from countzoo.results.problem import P, Specification
@@ -93,7 +94,7 @@ class Fit(Result, Generic[P]):
             *self.notes(),
             *self.model.notes(),
         ]
-        return Summary.of(pd.DataFrame(table), self.model.title, notes)
+        return Summary.of(pd.DataFrame(table), self.model.title, notes, self.switched_off)
 
     @abstractmethod
     def predict(self, data: TableLike = None, kind: Any = None) -> pd.DataFrame:
@@ -150,6 +151,19 @@ class Fit(Result, Generic[P]):
     def double_job(self, data: TableLike, kind: str | None) -> Job:
         raise InputError("Only area models with a random effect have a double bootstrap. Leave double out.")
 
+    def checked(self, seed: int) -> Checks:
+        self.require_usable()
+        return self.model.check_result(self, seed)
+
+    @property
+    def switched_off(self) -> list[str]:
+        """The parameters of a zero part that gives no row an extra zero. Their values only mean "very low"."""
+        vanished = "zero.Intercept" in self.at_boundary and self.status.usable and self._largest_extra_zero() < 1e-6
+        return [name for name in self.at_boundary if name.startswith("zero.")] if vanished else []
+
+    def _largest_extra_zero(self) -> float:
+        return float(np.max(getattr(self._own_law(None), "extra", 1.0)))
+
     def measures(self) -> dict[str, float]:
         """What `compare` shows beside the likelihood."""
         return {}
@@ -191,6 +205,9 @@ class Fit(Result, Generic[P]):
             f"The fit FAILED: it {cause} (status {self.status}), so do not use its estimates. "
             "Look for extreme values in the data, or try a simpler model or another method."
         )
+
+    def alarms(self) -> list[str]:
+        return [] if self.status.usable else [self.failure()]
 
     def announced(self) -> Self:
         """This fit, after a warning if it failed."""

@@ -13,6 +13,7 @@ from countzoo.errors import check_choice, check_share, listing, warn
 from countzoo.inference.running.runtime import resolve_seed
 from countzoo.results import arviz
 from countzoo.results.archive import Result
+from countzoo.results.checks import Checks
 from countzoo.results.groups import By, group_rows, summing
 from countzoo.results.laws import RESIDUALS, normal_scores, pearson
 from countzoo.results.problem import P, Specification
@@ -76,6 +77,15 @@ class Posterior(Result, Generic[P]):
     def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of `mean`."""
 
+    def checked(self, seed: int) -> Checks:
+        return self.model.check_result(self, seed)
+
+    @property
+    def inner(self) -> np.ndarray:
+        """The posterior medians, on the solvers' scale."""
+        parameters = self.problem.parameters
+        return np.median(parameters.unchecked_inner(self.params.to_numpy()), 0).clip(parameters.lower, parameters.upper)
+
     @abstractmethod
     def _labels(self) -> tuple[dict[str, list[str]], dict[str, Any]]:
         """ArviZ's `dims` and `coords`, for the site `response` too."""
@@ -118,6 +128,9 @@ class Posterior(Result, Generic[P]):
         if len(scarce := table.index[~(table[["ess_bulk", "ess_tail"]].min(axis=1) >= enough)]):
             problems.append(f"The effective sample size is below {enough} for {listing(scarce)}. Raise draws.")
         return problems
+
+    def alarms(self) -> list[str]:
+        return self._problems()
 
     def announced(self) -> Self:
         """This posterior, after one warning if its draws are in doubt."""

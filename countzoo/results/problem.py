@@ -10,6 +10,7 @@ import pandas as pd
 from countzoo.data.table import Table, TableLike
 from countzoo.errors import already_accepted
 from countzoo.parameters import Parameters
+from countzoo.results.checks import Checks
 from countzoo.results.codec import Storable
 
 
@@ -70,6 +71,10 @@ class Specification(Storable, ABC, Generic[P]):
     @abstractmethod
     def notes(self) -> list[str]:
         """What every summary says of the data and the conventions: rows used, blank or dropped."""
+
+    @abstractmethod
+    def check_result(self, result: Any, seed: int) -> Checks:
+        """The checks of a fit or a posterior of this model."""
 
     @abstractmethod
     def fit(self, method: Any = None) -> Any: ...

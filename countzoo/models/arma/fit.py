@@ -191,7 +191,7 @@ class ARMAFit(ProfiledFit[ARMAProblem], Forecaster, Responses, tag="arma.fit"):
             notes.append(averaged_note(self.partner.model.arguments))
         if failed := self.settings.get("failed_partner"):
             notes.append(f"The fit with {failed} feedback failed, so forecasts come from this model alone.")
-        if "zero.Intercept" in self.at_boundary and self._observed[1].extra.max() < 1e-9:
+        if self.switched_off:
             simpler = "nb" if problem.dispersed else "poisson"
             notes.append(f"There is no sign of extra zeros: the zero part is switched off, as in family={simpler!r}.")
         if np.isinf(self.params.get("dispersion", 0)):

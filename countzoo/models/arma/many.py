@@ -12,9 +12,11 @@ from countzoo.data.table import Table, TableLike
 from countzoo.data.text_type import TEXT
 from countzoo.errors import InputError, listing, suggestion, warn
 from countzoo.inference.running.runtime import resolve_seed
+from countzoo.models.arma.checks import check_together
 from countzoo.models.arma.fit import ARMAFit
 from countzoo.models.arma.forecast import warn_of_doubts
 from countzoo.results.archive import Result
+from countzoo.results.checks import Checks
 from countzoo.results.summary import Summary
 
 
@@ -71,7 +73,14 @@ class ARMAFits(Result, tag="arma.fits"):
         counted = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
         problems = [f"Series {name!r}: {problem}" for name, problem in self._problems().items()]
         notes = [f"Fits: {counted}. Intervals: {100 * level:g}% Wald.", *problems[:10], *self.model.notes()]
-        return Summary.of(table, self.model.title, notes)
+        off = [(name, parameter) for name, fit in self._usable.items() for parameter in fit.switched_off]
+        return Summary.of(table, self.model.title, notes, off)
+
+    def checked(self, seed: int) -> Checks:
+        """Of the series together. `fits[name].check()` looks at one."""
+        if not self._usable:
+            raise InputError("None of these series has an estimate to check. See overview().")
+        return check_together(list(self._usable.values()), seed)
 
     def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
         """As a single fit's, in the order of the rows, and NaN for a series without an estimate."""
@@ -143,12 +152,16 @@ class ARMAFits(Result, tag="arma.fits"):
         table.refuse(codes < 0, by, "has an unseen series", f"The fitted data have {listing(self._index, 12)}.")
         return table, {self._index[code]: rows for code, rows in pd.Series(codes).groupby(codes).indices.items()}
 
+    def alarms(self) -> list[str]:
+        problems = self._problems()
+        text = (
+            f"{len(problems)} of {len(self._index)} series have no estimate: {listing(problems)}. overview() says why."
+        )
+        return [text] * bool(problems)
+
     def announced(self) -> Self:
-        if problems := self._problems():
-            warn(
-                f"{len(problems)} of {len(self._index)} series have no estimate: "
-                f"{listing(problems)}. overview() says why."
-            )
+        for alarm in self.alarms():
+            warn(alarm)
         return self
 
     def saved_state(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from countzoo.models.arma.fit import ARMAFit
 from countzoo.models.arma.solve import SAME_MAXIMUM, solve
 from countzoo.models.arma.terms import Lags, read_lags
 from countzoo.results.archive import Result
+from countzoo.results.checks import Checks
 from countzoo.results.comparison import compare
 from countzoo.results.summary import Summary
 
@@ -37,6 +38,9 @@ class OrderSearch(Result, tag="arma.search"):
     def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
         """The best fit's predictions."""
         return self.best.predict(data, kind)
+
+    def checked(self, seed: int) -> Checks:
+        return self.best.checked(seed)
 
     @property
     def model(self) -> Any:
