@@ -16,11 +16,20 @@ _WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")
 def id_text(values: Iterable[Any]) -> np.ndarray:
     """Ids as stripped text, with 1001.0 written as 1001."""
     codes, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
+    if distinct.dtype.kind in "iu" and not distinct.hasnans:
+        return np.array(list(map(str, distinct.tolist())), dtype=object)[codes]
     texts = [
         str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
         for value in distinct.tolist()
     ]
     return np.array(texts, dtype=object)[codes]
+
+
+def sorted_ids(texts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ids in order, and each of the `texts`' place among them."""
+    codes, distinct = pd.factorize(texts)
+    order = np.array(sorted(range(len(distinct)), key=distinct.tolist().__getitem__), dtype=int)
+    return distinct[order], np.argsort(order)[codes]
 
 
 def locate_ids(wanted: Iterable[Any], known: Iterable[Any], what: str = "id") -> np.ndarray:

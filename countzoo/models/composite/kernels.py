@@ -142,7 +142,7 @@ class Arrays(NamedTuple):
         return jnp.vstack([root, self.taper.root_information(coefficients)])
 
 
-@compiled(quick_below=3 * SMALL, dense=True)
+@compiled(dense=True)
 def estimate(problem: Arrays, plan: sap.SweepPlan) -> tuple[sap.Smoothed, Array]:
     """The solution, and the log-likelihood there."""
     solution = problem.solve(plan)

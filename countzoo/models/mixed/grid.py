@@ -10,7 +10,7 @@ from scipy import sparse
 
 from countzoo.data.crossing import Crossing
 from countzoo.data.graphs.graph import Graph
-from countzoo.data.ids import id_text, locate_ids
+from countzoo.data.ids import locate_ids, sorted_ids
 from countzoo.data.table import Table
 from countzoo.data.time.periods import Timeline
 from countzoo.errors import InputError, listing, warn
@@ -45,6 +45,8 @@ class Grid:
     space: Space | None
     crossings: tuple[Crossing, ...]
     group_counts: tuple[int, ...]
+    own_areas: tuple[Table, np.ndarray]
+    """The fitted table with its rows' areas, since matching ids takes longer than a fit."""
 
     @classmethod
     def of(
@@ -59,7 +61,7 @@ class Grid:
     ) -> "Grid":
         """Only the groups of `observed` rows, by default all, count as fitted. `known` crossings are reused."""
         ids = np.array([""], dtype=object) if area is None else table.ids(area)
-        if graph is not None and (unknown := locate_ids(ids, graph.ids, "area") < 0).any():
+        if graph is not None and (unknown := (in_graph := locate_ids(ids, graph.ids, "area")) < 0).any():
             raise InputError(
                 f"The graph has no area {listing(pd.unique(ids[unknown]))}; its ids look like {listing(graph.ids, 3)}. "
                 "Use the same ids on both sides, and list an island in the graph without neighbours. If the graph only "
@@ -68,14 +70,16 @@ class Grid:
         labels = np.array([""] if time is None else sorted(set(table.ids(time))), dtype=object)
         timeline = Timeline(table.column(time), time) if time is not None and kinds.ordered else None
         periods = np.arange(len(labels)) if timeline is None else _steps(timeline.positions, kinds)
-        space, areas = None, np.array(sorted(set(ids)), dtype=object)
+        space, (areas, places) = None, sorted_ids(ids)
         if kinds.spatial and graph is not None:
-            space, areas = Space.of(kinds, graph.weights), graph.ids
+            space, areas, places = Space.of(kinds, graph.weights), graph.ids, in_graph
         observed = np.ones(len(table), bool) if observed is None else observed
         made = {tuple(crossing.columns): crossing for crossing in known}
         crossings = tuple(made.get(columns) or Crossing(columns, table, observed) for columns in kinds.groups)
         counts = tuple(crossing.count for crossing in crossings)
-        return cls(kinds, area, time, areas, periods, periods, labels, timeline, space, crossings, counts)
+        return cls(
+            kinds, area, time, areas, periods, periods, labels, timeline, space, crossings, counts, (table, places)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,7 +114,8 @@ class Grid:
         elif self.time_name is not None:
             period = locate_ids(table.column(self.time_name), self.labels)
         if self.area_name is not None:
-            area = locate_ids(id_text(table.column(self.area_name)), self.areas)
+            own, places = self.own_areas
+            area = places if table is own else locate_ids(table.column(self.area_name), self.areas)
         return period, area
 
     def with_areas(self, table: Table) -> "Grid":

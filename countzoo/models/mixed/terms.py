@@ -55,15 +55,15 @@ def require_identified(grid: Grid, places: GridPlaces, seen: np.ndarray) -> None
     """Refuse effects that the `seen` rows cannot tell from the intercept or from each other."""
     kinds, width = grid.kinds, len(grid.areas)
     period, area = places.period[seen], places.area[seen]
-    if kinds.area is not None and len(np.unique(area)) < 2:
+    if kinds.area is not None and len(pd.unique(area)) < 2:
         raise InputError("An area effect needs counts from at least two areas. Use area_effect=None.")
     needs_repeats = kinds.time in ("ar1", "ar1_space") or (kinds.time and kinds.area in ("iid", "bym2"))
-    if needs_repeats and len(np.unique(period * width + area)) == len(np.unique(area)):
+    if needs_repeats and len(pd.unique(period * width + area)) == len(pd.unique(area)):
         raise InputError(
             "No area has counts for two periods, so the time effect cannot be told apart. Use time_effect=None."
         )
     least = 3 if kinds.trend in ("rw2", "ar1") else 2
-    if kinds.trend is not None and len(np.unique(period)) < least:
+    if kinds.trend is not None and len(pd.unique(period)) < least:
         raise InputError(f"trend_effect={kinds.trend!r} needs data from at least {least} periods. Leave it out.")
     independent = {
         "the area effect": area if kinds.area in ("iid", "bym2") else None,
@@ -71,7 +71,7 @@ def require_identified(grid: Grid, places: GridPlaces, seen: np.ndarray) -> None
         "the trend": period if kinds.trend == "iid" else None,
     }
     for name, group in zip(kinds.group_names, places.groups, strict=True):
-        if len(np.unique(group[seen])) < 2:
+        if len(pd.unique(group[seen])) < 2:
             raise InputError(f"(1 | {name}) has a single group, so it has no variance. Remove it from the formula.")
         for other, level in independent.items():
             if level is not None and _same_groups(group[seen], level):
@@ -82,7 +82,7 @@ def require_identified(grid: Grid, places: GridPlaces, seen: np.ndarray) -> None
 
 
 def _same_groups(one: np.ndarray, other: np.ndarray) -> bool:
-    return len(np.unique(one)) == len(np.unique(other)) == len(np.unique(one * (other.max() + 1) + other))
+    return len(pd.unique(one)) == len(pd.unique(other)) == len(pd.unique(one * (other.max() + 1) + other))
 
 
 def _one_each(term: Term, cells: int) -> bool:
