@@ -1,8 +1,14 @@
 """GPU readiness without a GPU."""
 
 import re
+from functools import partial
 
 import jax
+import numpy as np
+
+import countzoo as cz
+from countzoo.inference.running.runtime import keys
+from countzoo.inference.samplers import nuts, target
 
 
 def assert_lowers_for_cuda(jitted, *arguments, **keywords):
@@ -16,3 +22,20 @@ def assert_lowers_for_cuda(jitted, *arguments, **keywords):
         exported = jax.export.export(jitted, platforms=["cuda"], disabled_checks=waived)(*arguments, **keywords)
     assert exported.platforms == ("cuda",)
     assert not [name for name in calls if "callback" in name or "lapack" in name]
+
+
+def assert_sampler_lowers(model, blackjax=False, dense_mass=False):
+    """With two chains as one vector, as on an accelerator."""
+    program, tuning = cz.reparameterised(model.program), nuts.Tuning(10, 0.8, dense_mass)
+    shapes = jax.eval_shape(target.starting_point, program, {}, 0.1, keys(0, 1)[0])
+    starts, both = jax.tree.map(lambda like: np.zeros((2, *like.shape)), shapes), keys(0, 2)
+    if blackjax:
+        warm_up = jax.jit(partial(nuts.vectorised, nuts._blackjax_warm_up))
+        assert_lowers_for_cuda(warm_up, program, tuning, (starts.point, both))
+
+    @jax.jit
+    def chains(starts):
+        state = nuts.vectorised(nuts._numpyro_start, None, tuning, (starts, both))
+        return nuts.vectorised(nuts._numpyro_run, program, tuning, state)[1]
+
+    assert_lowers_for_cuda(chains, starts)

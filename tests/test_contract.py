@@ -88,6 +88,13 @@ def test_results_save_and_load_whole(family, tmp_path):
     pd.testing.assert_frame_equal(again.predict(), family[1]["bootstrap"].predict())
 
 
+def test_every_result_checks_itself(family):
+    for result in family[1].values():
+        checks = result.check(seed=1)
+        assert list(checks) == ["observed", "expected", "p_value", "ok", "advice"] and "dispersion" in checks.index
+        assert checks["p_value"].between(0.002, 1).all() and (checks["ok"] == (checks["advice"] == "")).all()
+
+
 def test_reports_stand_alone_and_keep_text_as_text(family, tmp_path):
     for kind, result in family[1].items():
         if kind != "fit":

@@ -165,8 +165,8 @@ def arma(
 def demo_arguments() -> list[Any]:
     from countzoo.data.examples import example_path
 
-    model = ["--formula", "cases ~ season(52)", "--time", "t", "--zero", "~ season(52)", "--ar", 1]
-    return [example_path("flu_munich"), *model, "--feedback", "score", "--forecast", 8, "--seed", 1]
+    model = ["--formula", "visits ~ season(52)", "--time", "week", "--ar", 1]
+    return [example_path("simulated_clinic"), *model, "--forecast", 8, "--seed", 1]
 
 
 def _lags(name: str, text: str) -> int | list[int]:

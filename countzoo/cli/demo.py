@@ -12,7 +12,7 @@ from countzoo.errors import check_choice
 def demo(family: str = "area", /, *, out: Path | None = None, overwrite: bool = False) -> int:
     """Run a family on its bundled example, and show the command that does so.
 
-    Example: countzoo demo arma --out influenza
+    Example: countzoo demo arma --out clinic
 
     Parameters
     ----------

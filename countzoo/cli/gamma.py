@@ -152,5 +152,6 @@ def demo_arguments() -> list[Any]:
     from countzoo.data.examples import example_path
 
     terms = "~ elevation + forest + season"
-    model = ["--formula", f"burned_ha {terms}", "--zero", terms, "--group", "area", "week", "--time", "week"]
-    return [example_path("fires_burned"), *model, "--threshold", 100, "--bootstrap", 500, "--seed", 1]
+    model = ["--formula", f"burned_ha {terms}", "--zero", terms, "--group", "area", "--time", "year"]
+    model += ["--family", "lognormal", "--trend-effect", "iid"]
+    return [example_path("fires_burned"), *model, "--threshold", 100, "--seed", 1]

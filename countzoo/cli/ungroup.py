@@ -271,4 +271,4 @@ def demo_arguments() -> list[Any]:
 
     coarse = ["--count", "fires", "--unit", "unit", "--period", "month", "--step", "week"]
     fine = ["--cells", example_path("fires_grouped_cells"), "--cell", "cell", "--coords", "x", "y", "--exposure", "km2"]
-    return [example_path("fires_grouped_counts"), *coarse, *fine, "--segments", 8, 8, 6]
+    return [example_path("fires_grouped_counts"), *coarse, *fine, "--segments", 4, 4, 11, "--unit-effect", "iid"]

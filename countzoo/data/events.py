@@ -24,6 +24,11 @@ def cluster_events(
     """Each event's k-means cluster on the standardised `features`, those in `log` as log(1 + x).
 
     Clusters are numbered from 0 in order of the first feature, so the last holds the extreme events.
+
+    >>> import countzoo as cz
+    >>> burns = cz.load_example("fires_burned").query("burned_ha > 0")
+    >>> cz.cluster_events(burns, ["burned_ha"], 2, log=["burned_ha"]).nunique()
+    2
     """
     table = Table(events)
     return pd.Series(_clusters(_standardised(table, features, log), k, seed)[0], table.frame.index, name="cluster")
@@ -35,6 +40,11 @@ def choose_clusters(
     """For k from 2 to `most`: the share of variance `explained`, the `silhouette` and the `smallest` cluster's size.
 
     `suggested` marks the highest silhouette, which is measured on at most 5,000 events.
+
+    >>> import countzoo as cz
+    >>> burns = cz.load_example("fires_burned").query("burned_ha > 0")
+    >>> list(cz.choose_clusters(burns, ["burned_ha"], 3, log=["burned_ha"]))
+    ['explained', 'silhouette', 'smallest', 'suggested']
     """
     from sklearn.metrics import silhouette_score
 
@@ -94,6 +104,12 @@ def aggregate_events(
     `period` is "day", "week" (ISO), "month", "quarter" or "year"; the table has its label, its `year` and its
     number within the year. `by` crosses a further column, such as the cluster. Give `areas`, `start` and `end`
     to include areas and periods beyond those with events.
+
+    >>> import countzoo as cz
+    >>> import pandas as pd
+    >>> events = pd.DataFrame({"area": ["a", "b"], "day": ["2024-01-05", "2024-02-09"], "ha": [2.0, 5.0]})
+    >>> cz.aggregate_events(events, amount="ha", area="area", date="day", period="month")["ha"].tolist()
+    [2.0, 0.0, 0.0, 5.0]
     """
     check_names(amount=amount, area=area, date=date)
     check_optional_names(by=by)

@@ -20,6 +20,10 @@ def load_example(name: str) -> Any:
     """A bundled table as a DataFrame. Names that end in `_graph` or `_map` give the file's path.
 
     An unknown name raises an InputError that lists the examples.
+
+    >>> import countzoo as cz
+    >>> list(cz.load_example("nc_sids"))
+    ['fips', 'county', 'deaths', 'births', 'nonwhite']
     """
     path = example_path(name)
     return read_table(path) if path.suffix == ".csv" else path

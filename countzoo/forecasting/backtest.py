@@ -25,7 +25,14 @@ class Backtest(Result):
     _grouping: ClassVar[str] = "model"
 
     def predict(self) -> pd.DataFrame:
-        """The same as `forecasts`."""
+        """The same as `forecasts`.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.backtest(256, seed=1).predict())
+        ['origin', 'week', 'horizon', 'observed', 'mean', 'median', 'lower', 'upper', 'p_zero', 'overflowed', 'crps',
+         'wis', 'log_score', 'covered', 'naive', 'status']
+        """
         return self.forecasts.copy()  # type: ignore[attr-defined]
 
     def checked(self, seed: int) -> Checks:
@@ -33,7 +40,14 @@ class Backtest(Result):
         return self.model.fit().checked(seed)
 
     def details(self) -> pd.DataFrame:
-        """Every model's median, interval and scores for each forecast. The first model is the one that was tested."""
+        """Every model's median, interval and scores for each forecast. The first model is the one that was tested.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.backtest(256, seed=1).details())
+        ['origin', 'week', 'observed', 'median', 'lower', 'upper', 'error', 'coverage', 'log_score', 'crps', 'wis',
+         'horizon']
+        """
         keys, models = self._scored_forecasts()
         parts = {
             name: keys.drop(columns="horizon").assign(
@@ -48,6 +62,11 @@ class Backtest(Result):
 
         `log_score` is the log probability of the count, so higher is better. `mae` is the error of the median,
         `naive_mae` that of the last known count, and `cape` the total error. `failed` counts the forecasts left out.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.backtest(256, seed=1).scores("model"))
+        ['crps', 'wis', 'log_score', 'coverage', 'mae', 'naive_mae', 'forecasts', 'failed', 'cape']
         """
         by = by or self._grouping
         check_choice("by", by, ("model", "horizon"))
@@ -65,13 +84,24 @@ class Backtest(Result):
         return found[list(dict.fromkeys([*self._leading, *SCORE_COLUMNS]))]
 
     def cape(self) -> pd.DataFrame:
-        """The cumulative absolute prediction error: a row per period, a column per model."""
+        """The cumulative absolute prediction error: a row per period, a column per model.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.backtest(256, seed=1).cape())
+        ['arma', 'last_value', 'damped_trend']
+        """
         return self._by_period("error").cumsum()
 
     def lpdr(self, reference: str | None = None) -> pd.DataFrame:
         """Each period's log predictive density ratio to `reference`, by default the tested model.
 
         Below 0, the reference did better.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.backtest(256, seed=1).lpdr())
+        ['arma', 'last_value', 'damped_trend']
         """
         densities = self._by_period("log_score")
         reference = densities.columns[0] if reference is None else reference

@@ -16,7 +16,13 @@ from countzoo.likelihoods.pure.autoregression import ar1_steps, require_length
 
 
 class AR1(Distribution):
-    """v[t] = ρ v[t − 1] + e[t] with e ~ Normal(0, `scale`), seen at the increasing whole numbers `times`."""
+    """v[t] = ρ v[t − 1] + e[t] with e ~ Normal(0, `scale`), seen at the increasing whole numbers `times`.
+
+    >>> import jax, numpy as np
+    >>> from countzoo.likelihoods import AR1
+    >>> AR1(0.5, 1.0, np.array([0, 1, 3])).sample(jax.random.key(0), (10,)).shape
+    (10, 3)
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"rho": constraints.open_interval(-1, 1), "scale": constraints.positive}
     support = constraints.real_vector

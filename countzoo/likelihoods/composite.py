@@ -23,6 +23,11 @@ class CompositePoisson(Distribution):
     of the two is never formed. Without `time`, both arrays lack their last axis.
 
     Draws are floats, and NaN where a mean overflows. Leave missing counts out with `.mask`.
+
+    >>> import jax, numpy as np
+    >>> from countzoo.likelihoods import CompositePoisson
+    >>> CompositePoisson(np.zeros(4), np.array([[1.0, 1, 0, 0], [0, 0, 1, 1]])).sample(jax.random.key(0), (10,)).shape
+    (10, 2)
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"log_mean": constraints.less_than(np.inf)}

@@ -13,7 +13,13 @@ from countzoo.likelihoods.pure.zero_inflated_nb import zinb_log_density
 
 
 class LogPoisson(Distribution):
-    """Poisson counts with mean exp(`log_mean`), which may be 0. Draws are floats, and NaN where the mean overflows."""
+    """Poisson counts with mean exp(`log_mean`), which may be 0. Draws are floats, and NaN where the mean overflows.
+
+    >>> import jax, numpy as np
+    >>> from countzoo.likelihoods import LogPoisson
+    >>> LogPoisson(np.zeros(3)).sample(jax.random.key(0), (10,)).shape
+    (10, 3)
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"log_mean": constraints.less_than(jnp.inf)}
     support = constraints.nonnegative_integer

@@ -16,6 +16,11 @@ class PolyaGamma(Distribution):
 
     Draws take six terms of the defining sum of gamma variables and an inverse Gaussian for the rest, so
     their mean and variance are exact and every call ends. They are NaN where an argument is not finite.
+
+    >>> import jax, numpy as np
+    >>> from countzoo.likelihoods import PolyaGamma
+    >>> PolyaGamma(2.0, np.ones(3)).sample(jax.random.key(0), (10,)).shape
+    (10, 3)
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"concentration": constraints.positive, "tilt": constraints.real}

@@ -19,6 +19,11 @@ class SAR(Distribution):
 
     `weights` is a fixed dense or sparse matrix. Inside a program pass `SAR.prepare(weights)`, made once
     outside it. An area without neighbours is independent of the rest.
+
+    >>> import jax, numpy as np
+    >>> from countzoo.likelihoods import SAR
+    >>> SAR(0.5, 1.0, np.array([[0.0, 1], [1, 0]])).sample(jax.random.key(0), (10,)).shape
+    (10, 2)
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"rho": constraints.open_interval(-1, 1), "scale": constraints.positive}

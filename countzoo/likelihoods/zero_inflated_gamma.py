@@ -16,6 +16,11 @@ class ZeroInflatedGamma(Distribution):
     """0 with chance sigmoid(`zero_logit`), else Gamma with mean exp(`log_mean`) and shape `concentration`.
 
     It is NumPyro's HurdleGamma on the scales of a regression, with the density that the classical fit uses.
+
+    >>> import jax, numpy as np
+    >>> from countzoo.likelihoods import ZeroInflatedGamma
+    >>> ZeroInflatedGamma(np.zeros(3), 2.0, -1.0).sample(jax.random.key(0), (10,)).shape
+    (10, 3)
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {

@@ -19,6 +19,11 @@ class ZeroInflatedNB(Distribution):
     and a `zero_logit` of -inf, give the Poisson; the ZIP and the NB lie between. The density and its gradient stay
     accurate for large counts and dispersions, in single precision too, and μ may be 0. Draws are floats, and NaN where
     the mean overflows.
+
+    >>> import jax, numpy as np
+    >>> from countzoo.likelihoods import ZeroInflatedNB
+    >>> ZeroInflatedNB(np.zeros(3), 2.0, -1.0).sample(jax.random.key(0), (10,)).shape
+    (10, 3)
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {

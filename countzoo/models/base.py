@@ -37,6 +37,12 @@ class Model(Specification[P]):
 
         It observes their response if `data` has it. The effects of new areas, periods and groups are further sites,
         such as `area_effect.new`.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> later = cz.load_example("nc_sids").drop(columns="deaths")
+        >>> callable(model.program_for(later))
+        True
         """
         if not hasattr(self._module("program"), "program_for"):
             raise InputError(
@@ -71,6 +77,11 @@ class Model(Specification[P]):
 
         Nested Laplace serves the area and hurdle models. Its draws are independent, so it has no warm-up, and it
         warns where its importance weights show that it is not to be trusted.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.sample(200, sampler="laplace", seed=1).params.shape
+        (800, 3)
         """
         from countzoo.inference.samplers.priors import check_priors
         from countzoo.inference.samplers.sampling import Request, draw_posterior
@@ -111,6 +122,11 @@ class Model(Specification[P]):
 
         Gives a row per method and parameter: bias, RMSE and the coverage of Wald intervals, each with
         its Monte Carlo error, and how many fits ended at a boundary or failed.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.study({"Intercept": -7, "nonwhite": 2, "sd_area": 0.3}, runs=20, seed=1))
+        ['truth', 'bias', 'bias_mcse', 'rmse', 'rmse_mcse', 'coverage', 'coverage_mcse', 'boundary', 'failed']
         """
         self._require_study()
         return run_study(self, params, methods, runs, seed, level, executor, checkpoint, progress)

@@ -179,7 +179,9 @@ def _ranked(result: Any, display: Display) -> pd.DataFrame:
     problem, (frame, area, column) = result.problem, _one_period(result, None)
     table, exposure = problem.select(_rows_of_period(result, None)[0])
     places, prefix = locate_ids(table.column(area), id_text(frame[area])), "rate_" * (column == "rate")
-    counts = table.counts(problem.response, True) if table.states(problem.response) else np.full(len(table), np.nan)
+    counts = np.full(len(table), np.nan)
+    if getattr(result, "data", None) is None:
+        counts = problem.values[_in_period(problem.table.key_frame(), problem.time, None)[0]]
     sizes = np.ones(len(frame)) if exposure is None else np.bincount(places, exposure, len(frame))
     shown = {"estimate": column, "lower": f"{prefix}lower", "upper": f"{prefix}upper"}
     ranked = pd.DataFrame(

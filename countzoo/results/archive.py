@@ -65,11 +65,18 @@ class Result(Storable, ABC):
         """`check`, as each kind of result does it."""
 
     def alarms(self) -> list[str]:
-        """Why the computation itself should not be trusted, if there is a reason."""
+        """Any reasons for care that the result knows of without its checks."""
         return []
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, with its model and data, for `countzoo.load`. An existing file is replaced."""
+        """Write the result, with its model and data, for `countzoo.load`. An existing file is replaced.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.fit().save("sids.countzoo")
+        >>> cz.load("sids.countzoo").method
+        'laplace'
+        """
         with (
             atomic_file(path) as file,
             zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,

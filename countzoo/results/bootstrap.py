@@ -94,7 +94,13 @@ class Bootstrap(Result, Generic[P]):
         return self.params.cov()
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Estimates with their bootstrap bias, standard error and percentile interval."""
+        """Estimates with their bootstrap bias, standard error and percentile interval.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().bootstrap(100, seed=1).summary())
+        ['estimate', 'bias', 'se', 'lower', 'upper']
+        """
         tail = (1 - check_share("level", level)) / 2
         usable = self.params[self._tally.usable]
         with np.errstate(invalid="ignore"):
@@ -124,6 +130,12 @@ class Bootstrap(Result, Generic[P]):
 
         Where there is a `rate`, it gets `rate_mse`, `rate_lower` and `rate_upper`. Other `data` or
         another `kind` than the bootstrap's run the replicates again, with the same seed.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().bootstrap(100, seed=1).predict())
+        ['area', 'year', 'mean', 'p_zero', 'positive_mean', 'mse', 'rrmse', 'lower', 'upper', 'p_zero_mse',
+         'positive_mean_mse']
         """
         check_share("level", level)
         return self._with_errors(*self._scored(data, kind), level)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from countzoo.data.table import Table
 from countzoo.data.time.periods import period_order
-from countzoo.errors import InputError
+from countzoo.errors import InputError, warn
 from countzoo.results.discrepancies import Discrepancies
 from countzoo.results.summary import Summary
 
@@ -27,7 +27,7 @@ class _Rule(NamedTuple):
 
 
 _RULES = {
-    "dispersion": _Rule(0.0, 0.2, "The data vary {more} than the model allows."),
+    "dispersion": _Rule(0.0, 0.2, "The {values} vary {more} than the model allows."),
     "zeros": _Rule(0.0, 0.1, "There are more zeros than the model allows."),
     "tail": _Rule(0.0, 0.1, "The largest values are {more} extreme than the model allows."),
     "shared_time": _Rule(0.01, 0.0, "Whole periods are high or low together."),
@@ -51,7 +51,7 @@ def verdict(measured: Discrepancies, advice: Mapping[str, str], rows: tuple[int,
     """The checks that have `advice` and apply. `rows` are the numbers of rows that were used, and that there are."""
     found = {name: getattr(measured, name)() for name in _RULES if name in advice}
     found = {name: values for name, values in found.items() if values is not None}
-    table = {}
+    table, subject = {}, "amounts' logarithms" if measured.amounts else "counts"
     for name, values in found.items():
         rule, observed, expected = _RULES[name], values[0], np.median(values[1:])
         p_value, gap = np.mean(values >= observed), observed - expected
@@ -59,7 +59,7 @@ def verdict(measured: Discrepancies, advice: Mapping[str, str], rows: tuple[int,
         if measured.amounts and name in ("dispersion", "tail"):
             p_value, gap = min(1, 2 * p_value, 2 * np.mean(values <= observed)), abs(gap)
         ok = bool(p_value > _LEVEL / len(found) or gap <= rule.margin + rule.share * abs(expected))
-        words = f"{rule.finding.format(more='more' if observed > expected else 'less')} {advice[name]}"
+        words = f"{rule.finding.format(more='more' if observed > expected else 'less', values=subject)} {advice[name]}"
         table[name] = float(observed), float(expected), float(p_value), ok, "" if ok else words
     frame = pd.DataFrame.from_dict(table, "index", columns=["observed", "expected", "p_value", "ok", "advice"])
     checks = Checks.of(frame.rename_axis("check"), f"The data beside {SETS} simulations from the model", [])
@@ -69,10 +69,12 @@ def verdict(measured: Discrepancies, advice: Mapping[str, str], rows: tuple[int,
 
 
 def checks_of(result: Any, seed: int = 0) -> Checks | None:
-    """For callers that check unasked: None if there is no estimate to check, which the result says itself."""
+    """For callers that check unasked. If that is not possible they get None, and the user is told why."""
     try:
         return result.check(seed)
-    except InputError:
+    except InputError as error:
+        if not result.alarms():
+            warn(f"The checks were not run. {error}")
         return None
 
 

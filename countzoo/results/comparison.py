@@ -24,6 +24,11 @@ def compare(fits: Mapping[str, Any] | Iterable[Any]) -> Summary:
     A mapping names the rows. Fits of different responses are refused, and failed fits are listed without figures.
 
     Posteriors get `elpd_loo` with its distance from the best and that distance's standard error, WAIC and DIC.
+
+    >>> import countzoo as cz
+    >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+    >>> cz.compare({"effects": model.fit(), "none": model.replaced(area_effect=None).fit()})["aic"].idxmin()
+    'effects'
     """
     if isinstance(fits, str) or not isinstance(fits, Iterable):
         raise InputError("compare takes a list of fits, or a dict from names to fits.")
@@ -81,6 +86,11 @@ def wald_test(fit: Fit[Any], hypothesis: Any) -> pd.Series:
 
     `hypothesis` is text such as "ar1 + ma1 = 0, ma2 = 0", a list of such equations or of names that are 0, or a pair
     (C, values) for C·params = values.
+
+    >>> import countzoo as cz
+    >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+    >>> bool(cz.wald_test(model.fit(), "nonwhite = 0")["p_value"] < 0.001)
+    True
     """
     _require_usable(fit)
     matrix, values = restrictions(hypothesis, list(fit.params.index))
@@ -105,6 +115,11 @@ def lr_test(smaller: Fit[Any], larger: Fit[Any], *, df: int | None = None) -> pd
     Nesting is read from the parameters' names; give `df` where these do not show it. If one added parameter is on its
     boundary in the smaller model, as a dispersion or a deviation is, the p-value is that of an equal mixture of χ² with
     df - 1 and df degrees of freedom.
+
+    >>> import countzoo as cz
+    >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+    >>> list(cz.lr_test(model.replaced(area_effect=None).fit(), model.fit()).index)
+    ['statistic', 'df', 'p_value']
     """
     _require_same_data({"smaller": smaller, "larger": larger})
     for fit in (smaller, larger):

@@ -11,7 +11,7 @@ from countzoo.results.groups import summing
 
 _TAIL_SHARE, _LEAST_TAIL = 0.01, 3
 _LEAST_PAIRS, _LEAST_UNITS, _MOST_LAGS = 12, 5, 7
-_SWEEPS = 2
+_SWEEPS, _MOST_LINKS = 2, 12
 
 
 class DrawnEffect(NamedTuple):
@@ -41,7 +41,7 @@ class Discrepancies:
         self._values, self.amounts = np.nan_to_num(values, nan=1e30, posinf=1e30), amounts
         self._effects = [DrawnEffect(_renumbered(own.level), max(own.variance, 1e-9)) for own in effects]
         units, self._unit = np.unique(unit, return_inverse=True)
-        self._period, self._links = period - period.min(), None if links is None else links[units][:, units]
+        self._period, self._links = period - period.min(), None if links is None else _strongest(links[units][:, units])
         self.units, self._periods = len(units), len(np.unique(period))
 
     def dispersion(self) -> np.ndarray:
@@ -153,6 +153,15 @@ class Discrepancies:
         width = self._period.max() + 1
         codes, cell = np.unique(self._unit * width + self._period, return_inverse=True)
         return self._scores @ summing(cell, np.bincount(cell)[cell] ** -0.5), *np.divmod(codes, width)
+
+
+def _strongest(links: Any) -> sparse.csr_array:
+    """Each unit's heaviest links, since weights by distance join all pairs."""
+    entries = sparse.coo_array(links)
+    order = np.lexsort([-entries.data, entries.row])
+    rows = entries.row[order]
+    kept = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < _MOST_LINKS]
+    return sparse.csr_array((np.ones(len(kept)), (entries.row[kept], entries.col[kept])), entries.shape)
 
 
 def _renumbered(labels: np.ndarray) -> np.ndarray:

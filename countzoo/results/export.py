@@ -20,6 +20,11 @@ def export_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
     In CSV, text that a spreadsheet would evaluate gets a leading apostrophe. In xlsx it is stored
     as text, unchanged.
+
+    >>> import countzoo as cz
+    >>> cz.export_table(cz.load_example("nc_sids"), "sids.xlsx")
+    >>> cz.read_table("sids.xlsx").shape
+    (100, 5)
     """
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise InputError(f"Only tables can be exported, not {type(table).__name__}. Pass its summary() or predict().")

@@ -72,6 +72,11 @@ class Fit(Result, Generic[P]):
         """Estimates with Wald intervals, and p-values where 0 is not a boundary.
 
         Intervals of positive parameters are built on the log scale, and others are cut at their range.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().summary())
+        ['estimate', 'se', 'lower', 'upper', 'p_value']
         """
         parameters, estimate = self.problem.parameters, self.params
         reach = NormalDist().inv_cdf((1 + check_share("level", level)) / 2) * self.se
@@ -101,18 +106,36 @@ class Fit(Result, Generic[P]):
         """The key columns, `mean` and, where there is an exposure, `rate`, in the order of the rows."""
 
     def totals(self, by: By = None, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
-        """Predictions summed over all rows, or over each group of the column or columns `by`."""
+        """Predictions summed over all rows, or over each group of the column or columns `by`.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().totals())
+        ['mean']
+        """
         table, exposure = self.problem.select(data)
         groups, frame = group_rows(table, by)
         frame["mean"] = np.bincount(groups, self.predict(data, kind)["mean"])
         return frame if exposure is None else frame.assign(rate=frame["mean"] / np.bincount(groups, exposure))
 
     def residuals(self, kind: str = "pearson", *, type: str | None = None, seed: int | None = None) -> pd.Series:
-        """By row, of the `type` "pearson", "deviance", "response" or randomised "quantile". NaN without a response."""
+        """By row, of the `type` "pearson", "deviance", "response" or randomised "quantile". NaN without a response.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().residuals(type="deviance").index)
+        [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
+        """
         return self._residuals(type or kind, seed)
 
     def simulate(self, seed: int | None = None) -> pd.DataFrame:
-        """The data with a new response, drawn from the fitted model."""
+        """The data with a new response, drawn from the fitted model.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().simulate(seed=1))
+        ['fips', 'county', 'deaths', 'births', 'nonwhite']
+        """
         self.require_finite()
         return self.model.simulate(self.params, seed=seed)
 
@@ -136,6 +159,11 @@ class Fit(Result, Generic[P]):
         Failed refits are counted by reason and left out. `keep` holds every replicate's errors, for
         exact quantiles. With a `checkpoint` path, the same call resumes after an interruption. For area models,
         `double` refits each replicate's own simulation too, to correct the predictions' MSE.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.fit().bootstrap(100, seed=1).params.shape
+        (100, 3)
         """
         self.require_finite()
         options = Options(executor, checkpoint, batch_size, progress, keep)

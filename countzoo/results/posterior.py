@@ -45,7 +45,13 @@ class Posterior(Result, Generic[P]):
         return pd.DataFrame({name: self._draws(name) for name in self._names()}).rename_axis(columns="parameter")
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Posterior means, deviations and equal-tailed intervals, with R-hat and effective sample sizes."""
+        """Posterior means, deviations and equal-tailed intervals, with R-hat and effective sample sizes.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).summary())
+        ['estimate', 'se', 'lower', 'upper']
+        """
         tail, draws = (1 - check_share("level", level)) / 2, self.params
         table = pd.DataFrame(
             {
@@ -143,7 +149,13 @@ class RowPosterior(Posterior[P], Responses):
     """A posterior that gives the distribution of any row's response under each draw."""
 
     def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of `mean`."""
+        """As the fit's `predict`, with the posterior `sd`, `lower` and `upper` of `mean`.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).predict())
+        ['fips', 'mean', 'sd', 'lower', 'upper', 'rate', 'rate_sd', 'rate_lower', 'rate_upper']
+        """
         table, exposure = self.problem.select(data)
         keys, blocks = table.key_frame(), zip(row_blocks(len(table)), self._laws(data, kind), strict=True)
         return pd.concat(
@@ -154,7 +166,13 @@ class RowPosterior(Posterior[P], Responses):
     def totals(
         self, by: By = None, data: TableLike = None, kind: str | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """As the fit's `totals`, from the draws of each sum."""
+        """As the fit's `totals`, from the draws of each sum.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).totals())
+        ['mean', 'sd', 'lower', 'upper', 'rate', 'rate_sd', 'rate_lower', 'rate_upper']
+        """
         table, exposure = self.problem.select(data)
         (groups, frame), weights = group_rows(table, by), np.ones(len(table)) if exposure is None else exposure
         sums = self._sums(groups, weights, data, kind)
@@ -164,11 +182,23 @@ class RowPosterior(Posterior[P], Responses):
         )
 
     def draws(self, data: TableLike = None, n: int | None = None, *, seed: int | None = None) -> np.ndarray:
-        """New responses[draw, row], by default one per posterior draw. They are joint, so rows can be summed."""
+        """New responses[draw, row], by default one per posterior draw. They are joint, so rows can be summed.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.sample(200, sampler="laplace", seed=1).draws(n=100).shape
+        (100, 100)
+        """
         return super().draws(data, n, seed=self.seed if seed is None else seed)
 
     def residuals(self, type: str = "pearson", *, seed: int | None = None) -> pd.Series:
-        """Against the posterior predictive distribution: "pearson", "response" or randomised "quantile" residuals."""
+        """Against the posterior predictive distribution: "pearson", "response" or randomised "quantile" residuals.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> len(model.sample(200, sampler="laplace", seed=1).residuals())
+        100
+        """
         check_choice("type", type, [name for name in RESIDUALS if name != "deviance"])
         problem, generator, parts = self.problem, np.random.default_rng(resolve_seed(seed)), []
         values = np.where(problem.observed, problem.values, np.nan)

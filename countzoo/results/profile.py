@@ -25,6 +25,11 @@ class ProfiledFit(Fit[P]):
         """Likelihood ratio intervals `lower`, `upper`, by default of the parameters that are not coefficients.
 
         They hold near a boundary and for a skewed likelihood, where Wald's intervals are too short.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().profile())
+        ['estimate', 'lower', 'upper']
         """
         self.require_usable()
         parameters, x = self.problem.parameters, self.inner

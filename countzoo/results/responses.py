@@ -28,13 +28,25 @@ class Responses(ABC):
     def problem(self) -> Any: ...
 
     def draws(self, data: TableLike = None, n: int | None = 1000, *, seed: int | None = None) -> np.ndarray:
-        """`n` new responses of each row of `predict(data)`, as an array[draw, row]."""
+        """`n` new responses of each row of `predict(data)`, as an array[draw, row].
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> model.fit().draws(n=100, seed=1).shape
+        (100, 260)
+        """
         if n is not None:
             require_memory(24 * check_whole("n", n) * len(self.problem.select(data)[0]), "These draws", "Lower n.")
         return np.hstack(list(self._response_draws(data, n, resolve_seed(seed))))
 
     def interval(self, data: TableLike = None, level: float = 0.95) -> pd.DataFrame:
-        """The `median` and the equal-tailed interval of a new response, from 4,000 or more draws with a fixed seed."""
+        """The `median` and the equal-tailed interval of a new response, from 4,000 or more draws with a fixed seed.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).interval())
+        ['fips', 'lower', 'median', 'upper']
+        """
         tail = round((1 - check_share("level", level)) / 2, 12)
         blocks = self._response_draws(data, None, 0, _LEAST_DRAWS)
         lower, median, upper = np.hstack(
@@ -43,7 +55,13 @@ class Responses(ABC):
         return self.problem.select(data)[0].key_frame().assign(lower=lower, median=median, upper=upper)
 
     def exceedance(self, threshold: float, data: TableLike = None) -> pd.DataFrame:
-        """The `probability` that a new response is above `threshold`. For area models, that the rate is."""
+        """The `probability` that a new response is above `threshold`. For area models, that the rate is.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).exceedance(0.003))
+        ['fips', 'probability']
+        """
         limit = check_threshold(threshold)
         above = (law.rate > limit if self._exceedance_of_rate else law.above(limit) for law in self._laws(data))
         chances = [by_draw.mean(axis=0) for by_draw in above]

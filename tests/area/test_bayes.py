@@ -16,7 +16,10 @@ from countzoo.models.area.posterior import AreaPosterior
 from tests.area.support import nc_model
 from tests.area.test_correlated import PARAMS, TINY, covariances, tiny_model
 
-pytestmark = pytest.mark.filterwarnings("ignore:Areas without neighbours", "ignore::UserWarning:arviz")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:Areas without neighbours", "ignore::UserWarning:arviz"),
+]
 
 
 @pytest.fixture(scope="module")

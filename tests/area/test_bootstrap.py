@@ -10,6 +10,8 @@ from countzoo.cli import main
 from countzoo.cli.area import demo_arguments
 from tests.area.support import fixed, nc_model
 
+pytestmark = pytest.mark.slow
+
 
 def test_replicates_centre_on_the_estimate(fit):
     boot = fit.bootstrap(8000, seed=1)

@@ -24,7 +24,7 @@ TINY = pd.DataFrame(
     }
 )
 PARAMS = {"Intercept": 0.1, "sd_area": 0.5, "rho_space": 0.6, "sd_time": 0.45, "rho_time": 0.6}
-pytestmark = pytest.mark.filterwarnings("ignore:Areas without neighbours")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Areas without neighbours")]
 
 
 def tiny_model(area_effect="sar", time_effect="ar1"):

@@ -16,6 +16,8 @@ from tests.area import maps
 from tests.area.support import nc_model
 from tests.reference import external
 
+pytestmark = pytest.mark.slow
+
 GRID = np.linspace(-7, 7, 1401)[:, None]
 
 

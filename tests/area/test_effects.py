@@ -17,6 +17,8 @@ from tests.area import maps
 from tests.area.support import dense_laplace, fires_model, nc_model
 from tests.reference import assert_agrees_outside, external
 
+pytestmark = pytest.mark.slow
+
 KINDS = {
     "icar rw2": {"area_effect": "icar", "trend_effect": "rw2"},
     "bym2 ar1": {"area_effect": "bym2", "time_effect": "ar1"},

@@ -14,6 +14,8 @@ from tests.area import maps
 from tests.area.support import fires_model, nc_model
 from tests.reference import external
 
+pytestmark = pytest.mark.slow
+
 
 def grid_posterior(data):
     """Of an intercept and sd_area under the default priors, with each area's effect on a grid of its own.

@@ -7,6 +7,8 @@ import pytest
 import countzoo as cz
 from tests.arma.support import count_law, model
 
+pytestmark = pytest.mark.slow
+
 ENDEMIC = {"Intercept": -1.0, "epidemic.Intercept": -0.3, "decay": 0.5, "dispersion": 6.0}
 SCORE = {"Intercept": 0.5, "ar1": 0.7, "ma1": -0.1, "dispersion": 6.0}
 ZEROS = {"zero.Intercept": -1.5}

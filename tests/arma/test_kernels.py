@@ -8,15 +8,13 @@ from countzoo.inference.optimisers.em import Expectation, minimize_by_em
 from countzoo.inference.optimisers.newton import Evaluation
 from countzoo.inference.running.batches import run_batch
 from countzoo.inference.running.runtime import keys
-from countzoo.inference.samplers import nuts
-from countzoo.inference.samplers.target import starting_point
 from countzoo.models.arma.bootstrap import replicate
 from countzoo.models.arma.derivatives import evaluate
 from countzoo.models.arma.recursion import follow
 from countzoo.models.arma.solve import solve
 from tests.arma.support import TRUTH, by_the_paper, full_model
 from tests.compilations import new_code
-from tests.lowering import assert_lowers_for_cuda
+from tests.lowering import assert_lowers_for_cuda, assert_sampler_lowers
 
 
 def central_differences(function, x, slots, step=1e-5):
@@ -96,11 +94,14 @@ def test_similar_models_and_growing_windows_share_one_compilation(fit, data):
 
 
 def test_kernels_lower_for_cuda(fit, x64):
-    job, key, program = fit.job(None, None), keys(1, 1)[0], cz.reparameterised(fit.model.program)
     assert_lowers_for_cuda(solve, fit.problem.maximisation("em"))
-    assert_lowers_for_cuda(run_batch, replicate, 1, keys(1, 2), job.shared)
-    position = jax.eval_shape(starting_point, program, {}, 0.1, key)[0]
-    tuning = nuts.Tuning(150, 0.9, True)
-    assert_lowers_for_cuda(
-        nuts._numpyro_run, program, jax.eval_shape(nuts._numpyro_start, program, position, key, tuning), tuning
-    )
+    assert_lowers_for_cuda(run_batch, replicate, 1, keys(1, 2), fit.job(None, None).shared)
+    assert_sampler_lowers(fit.model, dense_mass=True)
+
+
+def test_a_model_without_lags_has_its_bootstrap_and_backtest():
+    data = cz.load_example("measles_bavaria")
+    model = cz.CountARMA("cases ~ 1", data, time="t", family="poisson")
+    errors = model.fit().bootstrap(400, seed=1).summary()["se"]
+    assert errors["Intercept"] == pytest.approx(data["cases"].sum() ** -0.5, rel=0.15)
+    assert model.backtest(156, seed=1).forecasts["mean"].item() == pytest.approx(data["cases"][:-1].mean(), rel=0.1)

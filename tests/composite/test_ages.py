@@ -14,6 +14,8 @@ from countzoo.cli import main
 from countzoo.models.composite.exposures import smooth_split
 from countzoo.models.composite.life_table import life_columns
 
+pytestmark = pytest.mark.slow
+
 EDGES, AGES = np.r_[0, 1, 5:86:5, 111], np.arange(111) + 0.5
 
 
@@ -125,6 +127,7 @@ def test_without_exposures_there_are_deaths_but_no_life_table():
 
 
 @pytest.mark.skipif(external_path("mortality.csv") is None, reason="The tables are not here.")
+@pytest.mark.optimised
 def test_real_tables_beat_ungroup():
     from validation.composite.outside import table_errors
 

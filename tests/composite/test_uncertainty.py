@@ -12,12 +12,12 @@ from scipy import sparse, special, stats
 import countzoo as cz
 from countzoo.inference.running.batches import run_batch
 from countzoo.inference.running.runtime import keys
-from countzoo.inference.samplers import nuts, target
+from countzoo.inference.samplers import target
 from countzoo.likelihoods import CompositePoisson
 from countzoo.models.composite.program import _Linearised
 from countzoo.models.composite.whitening import prior_scales
 from tests.composite import cases
-from tests.lowering import assert_lowers_for_cuda
+from tests.lowering import assert_lowers_for_cuda, assert_sampler_lowers
 
 SPACE, TIME = np.array([[1, 0.5, 0], [0, 0.5, 1]]), np.array([[1, 1, 3 / 7, 0], [0, 0, 4 / 7, 1]])
 LOG_MEAN = np.random.default_rng(0).normal(size=(3, 4))
@@ -153,8 +153,4 @@ def test_the_bootstrap_error_of_the_total_is_poisson():
 def test_the_bootstrap_and_sampler_lower_for_cuda(rich, x64):
     job = rich.job(None, None)
     assert_lowers_for_cuda(run_batch, job.kernel, 1, keys(1, 2), job.shared)
-    program, tuning = cz.reparameterised(rich.model.program), nuts.Tuning(100, 0.9, False)
-    state = jax.eval_shape(
-        nuts._numpyro_start, program, np.zeros(rich.model.problem.basis.size + 4), keys(1, 1)[0], tuning
-    )
-    assert_lowers_for_cuda(nuts._numpyro_run, program, state, tuning)
+    assert_sampler_lowers(rich.model)

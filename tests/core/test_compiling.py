@@ -142,11 +142,13 @@ def variants(name):
         counts, cells = family.tables.values()
         cells = cells.assign(z=generator.normal(size=len(cells)))
         fewer = {"counts": counts[:-1], "cells": cells[cells["unit"] != counts["unit"].iloc[-1]]}
-        return [{}, fewer, {"cells": cells, "formula": "~ z"}]
+        return [{}, fewer, {"cells": cells, "covariates": "~ z"}]
     data = family.tables["data"]
     if name == "synthesis":
         return [{}, {"data": data[data["week"] < data["week"].max()]}]
-    wider = {"data": data.assign(z=generator.normal(size=len(data))), "formula": family.options["formula"] + " + z"}
+    # The hurdle model pools rows that are alike, so one that told them apart would change its size.
+    values = data["elevation"] if name == "gamma" else generator.normal(size=len(data))
+    wider = {"data": data.assign(z=values), "formula": family.options["formula"] + " + z"}
     return [{}, {"data": data[:-3]}, wider]
 
 

@@ -33,7 +33,7 @@ from countzoo.likelihoods.families.poisson import Poisson
 from countzoo.parameters import Scalar
 from tests.lowering import assert_lowers_for_cuda
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 # The likelihood, its inner parameters, the largest size of a row, and SciPy's distribution for a size and predictor.
 LIKELIHOODS = {

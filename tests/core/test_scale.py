@@ -18,7 +18,7 @@ from countzoo.data.examples import example_path
 from countzoo.inference.running import batches
 from tests.area.support import nc_model
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size)")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size)")]
 SCRIPT = "import sys; from tests.area.support import nc_model; model = nc_model(); fit = model.fit(); "
 
 

@@ -14,7 +14,7 @@ from countzoo.models.composite.bootstrap import batched_replicate
 from tests.compilations import new_code
 from tests.families import FAMILIES
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size|diverg)")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample size|diverg)")]
 MEETINGS = {}
 
 
@@ -32,7 +32,13 @@ def test_a_pool_of_64_threads_runs_64_tasks_at_once():
 
 def test_workers_that_arrive_late_are_used():
     MEETINGS["cluster"] = threading.Barrier(49)
-    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {
+        "processes": False,
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
     with LocalCluster(0, threads_per_worker=49, **options) as cluster, Client(cluster) as client:
         late = threading.Thread(target=lambda: time.sleep(0.5) or cluster.scale(1))
         late.start()

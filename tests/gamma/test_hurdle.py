@@ -20,6 +20,8 @@ from countzoo.models.gamma.predictive import share_of_mean_beyond
 from tests.area import maps
 from tests.reference import assert_agrees_outside, external
 
+pytestmark = pytest.mark.slow
+
 TRUTH = {"Intercept": 1.0, "x": 0.4, "zero.Intercept": -0.5, "zero.x": 0.6, "sd_g": 0.5, "q": -0.3, "sigma": 0.8}
 GRID = np.linspace(-7, 7, 701)[:, None]
 

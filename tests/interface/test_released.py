@@ -6,6 +6,8 @@ import pytest
 
 from tests.interface.describe import FOLDER, describe
 
+pytestmark = pytest.mark.slow
+
 RECORDS = sorted(FOLDER.glob("*.json"))
 
 

@@ -20,7 +20,11 @@ from countzoo.likelihoods import LogPoisson
 from countzoo.models.area.posterior import AreaPosterior
 from tests.families import FAMILIES
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore:.*(without neighbours|as an island)")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.filterwarnings("ignore:.*(without neighbours|as an island)"),
+]
 KEY = jax.random.key(0)
 AREAS, YEARS = list("abcdef"), [2001, 2002, 2004, 2005, 2006]
 # A chain of three, a pair and an island.

@@ -12,6 +12,8 @@ from tests.reference import external
 from tests.synthesis.conftest import BRIEF, COLUMNS, EXTRAS
 from validation.synthesis.covid import JAPAN, JAPAN_TEST
 
+pytestmark = pytest.mark.slow
+
 
 def test_no_forecast_sees_later_data(data):
     """Whatever follows an origin is changed, but for the covariate up to the target, which is known by then."""

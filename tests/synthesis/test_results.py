@@ -15,6 +15,8 @@ from tests.synthesis.conftest import COLUMNS, briefly
 from tests.synthesis.epidemic import simulated_epidemic
 from validation.synthesis.problems import agent_moments, model_of
 
+pytestmark = pytest.mark.slow
+
 TRUTH = {"Intercept": 0.2, "weight.a": 0.5, "weight.b": 0.3, "weight.c": 0.2, "weight.d": -0.05, "sd_noise": 0.2}
 
 

@@ -17,6 +17,8 @@ from tests.lowering import assert_lowers_for_cuda
 from tests.synthesis.conftest import briefly
 from validation.synthesis.problems import Case, agent_moments, gaps_between, geweke_scores, model_of, planted
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("variant", ["mbps3", "mbps1"])
 def test_the_sampler_keeps_the_joint_distribution(variant):

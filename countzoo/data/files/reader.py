@@ -56,6 +56,12 @@ def read_table(
     `total_rows` is "keep" or "drop"; by default only a cross table's margin and flagged totals go, with a warning.
 
     Without `strict`, a column that cannot be read stays text, to be refused only if a model uses it.
+
+    >>> import countzoo as cz
+    >>> from pathlib import Path
+    >>> _ = Path("towns.csv").write_text("town;rate\\nAlby;1,5\\nBorg;2,25\\n")
+    >>> cz.read_table("towns.csv")["rate"].tolist()
+    [1.5, 2.25]
     """
     check_choice("decimal", decimal, (".", ",", None))
     check_choice("weeks", weeks, (*WEEKS, None))

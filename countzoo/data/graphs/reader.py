@@ -46,6 +46,10 @@ def read_graph(
 
     `weights` makes the links' values "binary", takes their "inverse", or keeps them as "given". The default keeps
     them too, but warns if they may be distances.
+
+    >>> import countzoo as cz
+    >>> cz.read_graph([("a", "b"), ("b", "c")]).weights.toarray().tolist()
+    [[0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 0.0]]
     """
     check_choice("rule", rule, ("border", "nearest", "distance"))
     check_choice("weights", weights, ("binary", "inverse", "given", None))

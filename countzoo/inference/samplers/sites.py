@@ -41,6 +41,12 @@ def reparameterised(program: Callable[..., Any]) -> Callable[..., Any]:
 
     Coefficients and effects become deterministic sites, of sample sites whose names end in `.inner`. Apply
     `condition` and `do` first.
+
+    >>> import countzoo as cz
+    >>> from numpyro import handlers
+    >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+    >>> "area_effect.inner" in handlers.trace(handlers.seed(cz.reparameterised(model.program), 1)).get_trace()
+    True
     """
     return Partial(_in_coordinates, program if isinstance(program, Partial) else Partial(program))
 

@@ -69,6 +69,12 @@ class AreaBootstrap(Bootstrap[AreaProblem], tag="area.bootstrap"):
 
         These are the fit's, widened where the replicates' errors exceed their own deviations given their counts. Where
         there is a `rate` it gets the same columns. Other `data` or another `kind` run the replicates again.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().bootstrap(100, seed=1).predict())
+        ['fips', 'mean', 'rate', 'mse', 'rrmse', 'lower', 'upper', 'rate_mse', 'rate_lower', 'rate_upper', 'sd',
+         'rate_sd']
         """
         check_share("level", level)
         predictions, tally = self._scored(data, kind)
@@ -82,18 +88,37 @@ class AreaBootstrap(Bootstrap[AreaProblem], tag="area.bootstrap"):
         return with_spread(with_errors(predictions, tally.mse(), np.ones((2, 1))), given)
 
     def totals(self, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The fit's `totals` with their interval given the counts, and the `mse` from running the replicates again."""
+        """The fit's `totals` with their interval given the counts, and the `mse` from running the replicates again.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().bootstrap(100, seed=1).totals())
+        ['mean', 'rate', 'mse', 'rrmse', 'lower', 'upper', 'rate_mse', 'rate_lower', 'rate_upper', 'sd', 'rate_sd']
+        """
         frame = super().totals(by, data, level=level)
         return (
             frame if self.kind == "synthetic" else with_spread(frame, self.fit.posterior.totals(by, data, level=level))
         )
 
     def rate_ratios(self, level: float = 0.95) -> Summary:
-        """The fit's `rate_ratios`, with percentile intervals."""
+        """The fit's `rate_ratios`, with percentile intervals.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().bootstrap(100, seed=1).rate_ratios())
+        ['ratio', 'lower', 'upper']
+        """
         return coefficient_ratios(self, level)
 
     def benchmark(self, total: Any, by: By = None, data: TableLike = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The fit's `benchmark`, with errors that take the known totals to be exact."""
+        """The fit's `benchmark`, with errors that take the known totals to be exact.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().bootstrap(100, seed=1).benchmark(700))
+        ['fips', 'mean', 'rate', 'mse', 'rrmse', 'lower', 'upper', 'rate_mse', 'rate_lower', 'rate_upper', 'sd',
+         'rate_sd']
+        """
         check_share("level", level)
         (target,) = self.problem.targets(data)
         frame, groups = self.fit.benchmark(total, by, data, self.kind), group_rows(target.table, by)[0]
@@ -109,11 +134,17 @@ class AreaBootstrap(Bootstrap[AreaProblem], tag="area.bootstrap"):
     def scenario(
         self, data: TableLike, by: By = None, *, level: float = 0.95, fdr: float | None = None
     ) -> pd.DataFrame:
-        """How the expected counts `change` if covariates or exposures were those of `data` (2.9.2).
+        """How the expected counts `change` if covariates or exposures were those of `data`.
 
         Rows are matched to the fitted ones by area, time and strata, and summed within groups if `by` is given. The
         interval is the basic bootstrap's. `significant` says that it excludes 0 or, with `fdr`, that the row is a
         discovery at this false discovery rate (Benjamini and Hochberg).
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> changed = cz.load_example("nc_sids").assign(nonwhite=0.3)
+        >>> list(model.fit().bootstrap(100, seed=1).scenario(changed))
+        ['fips', 'baseline', 'mean', 'change', 'mse', 'lower', 'upper', 'p_value', 'significant']
         """
         tail = (1 - check_share("level", level)) / 2
         if fdr is not None:

@@ -68,6 +68,11 @@ class AreaFit(LatentFit[AreaProblem], tag="area.fit"):
         `kind` is "ebp" (the mean given all counts), "ebp_marginal" (given the area's own), "ebp_monte_carlo"
         (from `draws` antithetic pairs), "plugin" or "synthetic". New areas and periods are allowed. A `level` adds
         `sd`, `lower` and `upper` of the expected count, and the same of the rate.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().predict(level=0.95))
+        ['fips', 'mean', 'rate', 'sd', 'lower', 'upper', 'rate_sd', 'rate_lower', 'rate_upper']
         """
         (target,) = self.problem.targets(data)
         rates = self.predicted(target, kind, draws, seed)[0]
@@ -80,50 +85,103 @@ class AreaFit(LatentFit[AreaProblem], tag="area.fit"):
         return with_spread(frame, self.posterior.predict(data, posterior_kind(kind), level=check_share("level", level)))
 
     def effects(self, data: TableLike = None, kind: str | None = "ebp") -> pd.DataFrame:
-        """Each row's predicted effects, such as `area_effect`, on the scale of the linear predictor."""
+        """Each row's predicted effects, such as `area_effect`, on the scale of the linear predictor.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().effects())
+        ['fips', 'area_effect']
+        """
         (target,) = self.problem.targets(data)
         pairs = zip(target.latent.terms, self.predicted(target, kind)[1].effects, strict=True)
         by_row = [values.ravel()[target.wanted.levels(target.latent, term)] for term, values in pairs]
         return target.table.key_frame().assign(**effect_columns(target.latent, by_row))
 
     def interval(self, data: TableLike = None, level: float = 0.95) -> pd.DataFrame:
-        """The `median` and the equal-tailed interval of a new count."""
+        """The `median` and the equal-tailed interval of a new count.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().interval())
+        ['fips', 'lower', 'median', 'upper']
+        """
         return self.posterior.interval(data, level)
 
     def draws(self, data: TableLike = None, n: int | None = 1000, *, seed: int | None = None) -> np.ndarray:
-        """`n` new counts of each row, as an array[draw, row]. They are joint, so rows can be summed."""
+        """`n` new counts of each row, as an array[draw, row]. They are joint, so rows can be summed.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.fit().draws(n=100, seed=1).shape
+        (100, 100)
+        """
         return self.posterior.draws(data, n, seed=resolve_seed(seed))
 
     def rate_draws(self, data: TableLike = None, n: int | None = None) -> np.ndarray:
-        """Joint draws[draw, row] of the rates."""
+        """Joint draws[draw, row] of the rates.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.fit().rate_draws(n=100).shape
+        (100, 100)
+        """
         return self.posterior.rate_draws(data, n)
 
     def exceedance(self, threshold: float, data: TableLike = None) -> pd.DataFrame:
-        """The `probability` that the rate is above `threshold`."""
+        """The `probability` that the rate is above `threshold`.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().exceedance(0.003))
+        ['fips', 'probability']
+        """
         return self.posterior.exceedance(check_threshold(threshold), data)
 
     def rate_ratios(self, level: float = 0.95) -> Summary:
-        """The `ratio` by which one unit more of each term multiplies the rate, or a binomial model's odds."""
+        """The `ratio` by which one unit more of each term multiplies the rate, or a binomial model's odds.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().rate_ratios())
+        ['ratio', 'lower', 'upper']
+        """
         return coefficient_ratios(self, level)
 
     def relative_rates(
         self, by: By = None, data: TableLike = None, *, reference: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Each row's rate, or each group's of `by`, over that of all rows or of the `reference` among them."""
+        """Each row's rate, or each group's of `by`, over that of all rows or of the `reference` among them.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().relative_rates())
+        ['fips', 'ratio', 'sd', 'lower', 'upper', 'probability']
+        """
         return self.posterior.relative_rates(by, data, reference=reference, level=level)
 
     def residuals(self, kind: str | None = "ebp", *, type: str | None = None, seed: int | None = None) -> pd.Series:
-        """By row, of the `type` "pearson", "deviance", "response" or "quantile", around the predictor `kind`."""
+        """By row, of the `type` "pearson", "deviance", "response" or "quantile", around the predictor `kind`.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> len(model.fit().residuals(type="quantile", seed=1))
+        100
+        """
         if kind in RESIDUALS:
             kind, type = None, type or kind
         return self._residuals(type or "pearson", seed, kind)
 
     @float64
     def analytic_mse(self, corrected: bool = False, *, seed: int = 0) -> pd.DataFrame:
-        """The best predictions with their second-order MSE (2.7.4), optionally `corrected` for its own bias.
+        """The best predictions with their second-order MSE, optionally `corrected` for its own bias.
 
         It needs one count per independent effect. The moment estimator's bias is analytic; that of the others
         comes from 1,000 refits with this `seed`.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().analytic_mse())
+        ['fips', 'mean', 'rate', 'mse', 'rrmse', 'rate_mse']
         """
         return with_errors(self.predict(), analytic_mse(self, corrected, seed))
 
@@ -133,6 +191,11 @@ class AreaFit(LatentFit[AreaProblem], tag="area.fit"):
         """Expected counts summed over all rows, or over each group of the column or columns `by`.
 
         A `level` adds `sd`, `lower` and `upper`, which allow for the correlation between rows.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().totals(level=0.95))
+        ['mean', 'rate', 'sd', 'lower', 'upper', 'rate_sd', 'rate_lower', 'rate_upper']
         """
         frame = super().totals(by, data, kind)
         if level is None:
@@ -142,7 +205,13 @@ class AreaFit(LatentFit[AreaProblem], tag="area.fit"):
         )
 
     def benchmark(self, total: Any, by: By = None, data: TableLike = None, kind: str | None = "ebp") -> pd.DataFrame:
-        """Predictions scaled to add up to a known `total`: a number or, with `by`, a mapping from group to number."""
+        """Predictions scaled to add up to a known `total`: a number or, with `by`, a mapping from group to number.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().benchmark(700))
+        ['fips', 'mean', 'rate']
+        """
         (target,) = self.problem.targets(data)
         groups, labels = group_rows(target.table, by)
         rates = self.predicted(target, kind)[0]
@@ -163,17 +232,34 @@ class AreaFit(LatentFit[AreaProblem], tag="area.fit"):
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> pd.Series:
-        """The bootstrap test (Algorithms 5 to 10) that an effect's deviation, correlation or share is 0."""
+        """Test that an effect's deviation, correlation or share is 0, by `n` refits of data simulated without it.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().test("sd_area", 100, seed=1).index)
+        ['estimate', 'p_value', 'replicates', 'failed', 'seed']
+        """
         return hypotheses.bootstrap_test(self, parameter, n, seed, Options(executor, checkpoint, None, progress))
 
     def moran(self, graph: Any = None, kind: str | None = "ebp", n: int = 9999, *, seed: int = 0) -> pd.Series:
-        """Moran's I of the areas' Pearson residuals, with a one-sided p-value from `n` permutations."""
+        """Moran's I of the areas' Pearson residuals, with a one-sided p-value from `n` permutations.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().moran(cz.load_example("nc_sids_graph")).index)
+        ['statistic', 'expected', 'p_value']
+        """
         return hypotheses.moran_test(self, graph, kind, n, seed)
 
     def compare_direct(self, direct: TableLike = None) -> pd.DataFrame:
         """The model's `rate` beside the `direct` and `fay_herriot` estimates, each of those with its MSE.
 
         `direct` is a table from `direct_estimates`. Without one, the direct estimate is count / exposure.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().compare_direct())
+        ['fips', 'rate', 'direct', 'direct_mse', 'fay_herriot', 'fay_herriot_mse']
         """
         return survey.comparison(self, direct)
 

@@ -31,14 +31,17 @@ class AreaModel(Model[AreaProblem], tag="area.general"):
 
     `area_effect` is "iid" or, over the `graph`, "bym2", "icar", "leroux" or "sar". `time_effect`, one for each area
     and period, is "iid", "ar1" or "ar1_space". `trend_effect`, which all areas share, is "iid", "rw1", "rw2" or "ar1".
-    Each may be None. docs/area.md defines them.
+    Each may be None.
 
     The columns `strata` tell apart the rows of one area and period. A blank count adds nothing to the likelihood and is
     predicted, unless `suppressed=(least, most)` gives its range. Any other blank is an InputError, unless
     `missing="drop"`. Counts must be whole unless `fractional`.
 
-        model = AreaModel("deaths ~ nonwhite", data, area="fips", exposure="births", area_effect="bym2", graph=path)
-        model.fit().predict(level=0.95)
+    >>> import countzoo as cz
+    >>> data, graph = cz.load_example("nc_sids"), cz.load_example("nc_sids_graph")
+    >>> options = {"area": "fips", "exposure": "births", "area_effect": "bym2", "graph": graph}
+    >>> list(cz.AreaModel("deaths ~ nonwhite", data, **options).fit().params.index)
+    ['Intercept', 'nonwhite', 'sd_area', 'share_space']
     """
 
     methods = ("laplace", "quadrature", "moments", "pql", "reml")
@@ -82,7 +85,12 @@ class AreaModel(Model[AreaProblem], tag="area.general"):
         """Estimate by "laplace", "reml", "quadrature" with so many `nodes`, "moments" or "pql". A failure warns.
 
         Quadrature and PQL need a single independent effect, and moments and PQL one of the thesis's models. For SAR
-        by moments, `rho` is "moran" (the thesis's option 2) or "equations" (option 1).
+        by moments, `rho` is "moran" (from Moran's I) or "equations" (from a further moment).
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.fit("reml").status.usable
+        True
         """
         self.require_method(method)
         check_choice("rho", rho, ("moran", "equations"))
@@ -124,7 +132,10 @@ class AreaPoisson(AreaModel, tag="area.model"):
 
     The thesis's models have an `area_effect` of "iid", "sar" or None, and a `time_effect` of "iid", "ar1" or None.
 
-        AreaPoisson("deaths ~ nonwhite", load_example("nc_sids"), area="fips", exposure="births").fit()
+    >>> import countzoo as cz
+    >>> model = cz.AreaPoisson("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+    >>> round(float(model.fit().params["nonwhite"]), 2)
+    1.89
     """
 
     def __init__(

@@ -33,13 +33,25 @@ class AreaPosterior(LatentPosterior[AreaProblem], tag="area.posterior"):
     _exceedance_of_rate = True
 
     def effects(self, data: TableLike = None) -> pd.DataFrame:
-        """Each row's posterior mean of each effect."""
+        """Each row's posterior mean of each effect.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).effects())
+        ['fips', 'area_effect']
+        """
         (target,) = self.problem.targets(data)
         means = [draws.mean(axis=0)[at] for draws, at in self._effects(target.latent, target.wanted, target.grid)]
         return target.table.key_frame().assign(**effect_columns(target.latent, means))
 
     def rate_draws(self, data: TableLike = None, n: int | None = None) -> np.ndarray:
-        """Joint draws[draw, row] of the rates: all of them, or `n` spread evenly over them."""
+        """Joint draws[draw, row] of the rates: all of them, or `n` spread evenly over them.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> model.sample(200, sampler="laplace", seed=1).rate_draws(n=100).shape
+        (100, 100)
+        """
         total = len(self.params)
         if n is not None and check_whole("n", n) > total:
             raise InputError(
@@ -50,7 +62,13 @@ class AreaPosterior(LatentPosterior[AreaProblem], tag="area.posterior"):
         return np.hstack([law.rate[chosen] for law in self._laws(data)])
 
     def rate_ratios(self, level: float = 0.95) -> Summary:
-        """The `ratio` by which one unit more of each term multiplies the rate, or a binomial model's odds."""
+        """The `ratio` by which one unit more of each term multiplies the rate, or a binomial model's odds.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).rate_ratios())
+        ['ratio', 'lower', 'upper']
+        """
         return coefficient_ratios(self, level)
 
     def relative_rates(
@@ -59,6 +77,11 @@ class AreaPosterior(LatentPosterior[AreaProblem], tag="area.posterior"):
         """Each row's rate, or each group's of `by`, over that of all rows or of the `reference` among them.
 
         Gives the `ratio`'s mean, `sd`, `lower` and `upper`, and the `probability` that it is above 1.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).relative_rates())
+        ['fips', 'ratio', 'sd', 'lower', 'upper', 'probability']
         """
         table, exposure = self.problem.select(data)
         groups, labels = (np.arange(len(table)), table.key_frame()) if by is None else group_rows(table, by)

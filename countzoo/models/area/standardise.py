@@ -19,7 +19,11 @@ def expected_counts(
     With `expected` as an area model's exposure, rates are standardised ratios. A group with a blank count gets a
     blank sum, and that row is left out of its stratum's rate.
 
-        expected_counts(table, count="cases", exposure="population", strata=["age", "sex"], by="county")
+    >>> import countzoo as cz
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"town": [*"aabb"], "age": [*"yoyo"], "cases": [1, 9, 3, 3], "people": 100})
+    >>> cz.expected_counts(table, count="cases", exposure="people", strata="age", by="town")["expected"].tolist()
+    [8.0, 8.0]
     """
     check_names(count=count, exposure=exposure)
     layers, keys = column_names("strata", strata), column_names("by", by)

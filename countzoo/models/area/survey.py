@@ -12,10 +12,16 @@ from countzoo.results.groups import group_rows
 
 
 def direct_estimates(survey: TableLike, *, value: str, area: str, weight: str, time: str | None = None) -> pd.DataFrame:
-    """From a row per respondent, each area's weighted mean `direct` and its design variance `direct_mse` (2.8.1).
+    """From a row per respondent, each area's weighted mean `direct` and its design variance `direct_mse`.
 
     `count` and `size`, the unweighted sum of `value` and the number of respondents, are an area model's
     response and exposure. `weight` is the inverse of the chance of selection.
+
+    >>> import countzoo as cz
+    >>> import pandas as pd
+    >>> survey = pd.DataFrame({"town": "a", "poor": [1, 0, 0], "weight": [20, 10, 10]})
+    >>> cz.direct_estimates(survey, value="poor", area="town", weight="weight")["direct"].tolist()
+    [0.5]
     """
     check_names(value=value, area=area, weight=weight)
     check_optional_names(time=time)

@@ -29,7 +29,8 @@ def solve_all(
     size = choose_batch_size(footprint) if vectorised else int(np.clip(len(maximisations) // 8, 1, _FITS_PER_CPU_TASK))
 
     def shape(place: int) -> tuple[int, ...]:
-        return *maximisations[place].structure.placement.shape, len(maximisations[place].series.counts)
+        own = maximisations[place]
+        return *own.structure.placement.shape, len(own.series.counts), own.lagless is None
 
     groups = [list(places) for _, places in groupby(sorted(range(len(maximisations)), key=shape), shape)]
     batches = [group[first : first + size] for group in groups for first in range(0, len(group), size)]

@@ -42,4 +42,7 @@ def _advice(problem: ARMAProblem) -> dict[str, str]:
         serial = "Add a trend or seasons to the formula."
     elif problem.terms:
         serial = 'Use feedback="endemic" or feedback="log", or further lags, such as ar=2; search() compares orders.'
-    return count_advice(problem.arguments["family"]) | {"serial": serial}
+    advice = count_advice(problem.arguments["family"])
+    if problem.dispersed and not problem.endemic:
+        advice |= {name: f'{advice[name]} Or use feedback="endemic".' for name in ("dispersion", "tail")}
+    return advice | {"serial": serial}

@@ -51,45 +51,92 @@ class ARMAFit(ProfiledFit[ARMAProblem], Forecaster, Responses, tag="arma.fit"):
 
         `kind="regression"` leaves out the ARMA terms. Counts in `data` are not read, and periods without a count feed
         nothing back, so use `forecast` to look more than one step ahead.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().predict())
+        ['week', 'mean', 'count_mean', 'p_extra_zero', 'p_zero']
         """
         self.require_finite()
         rows = self.problem.rows(data)
         return prediction_frame(self.problem, rows, conditional(self.problem, self._x, rows, kind))
 
     def residuals(self, kind: str = "pearson", *, type: str | None = None, seed: int | None = None) -> pd.Series:
-        """By row, of the `type` "pearson", "deviance", "response" or randomised "quantile". NaN without a count."""
+        """By row, of the `type` "pearson", "deviance", "response" or randomised "quantile". NaN without a count.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> len(model.fit().residuals())
+        260
+        """
         return self._residuals(type or kind, seed).rename(f"{type or kind}_residual")
 
     def goodness(self) -> pd.Series:
-        """Criteria, the deviance, Pearson's χ² with its `df`, and the one-step errors' MSE and mean size."""
+        """Criteria, the deviance, Pearson's χ² with its `df`, and the one-step errors' MSE and mean size.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().goodness().index)
+        ['loglik', 'aic', 'bic', 'deviance', 'pearson_chi2', 'df', 'mse', 'mad']
+        """
         return pd.Series({"loglik": self.loglik, "aic": self.aic, "bic": self.bic, **self.measures()}, name="goodness")
 
     def autocorrelation(
         self, lags: int | None = None, kind: str = "pearson", *, seed: int | None = None
     ) -> pd.DataFrame:
-        """The residuals' `acf` and `pacf`, and the Ljung-Box test up to each lag. Gaps keep their length."""
+        """The residuals' `acf` and `pacf`, and the Ljung-Box test up to each lag. Gaps keep their length.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().autocorrelation())
+        ['acf', 'pacf', 'ljung_box', 'df', 'p_value']
+        """
         problem = self.problem
         values = np.full(problem.timeline.length, np.nan)
         values[problem.own.positions] = self.residuals(kind, seed=seed)
         return diagnostics.autocorrelations(values, lags, sum(term.part == 0 for term in problem.terms))
 
     def pit(self, bins: int = 10) -> pd.DataFrame:
-        """The histogram of the probability integral transform, whose `density` is near 1 for a calibrated model."""
+        """The histogram of the probability integral transform, whose `density` is near 1 for a calibrated model.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().pit())
+        ['lower', 'upper', 'density']
+        """
         return diagnostics.pit_histogram(*self._observed[1].steps(self._observed[0]), bins)
 
     def zero_detection(self, thresholds: Sequence[float] = (0.4, 0.5, 0.6)) -> pd.DataFrame:
-        """The shares of zeros and of other counts called right, if a mean below the threshold calls a 0."""
+        """The shares of zeros and of other counts called right, if a mean below the threshold calls a 0.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().zero_detection())
+        ['sensitivity', 'specificity']
+        """
         limits = pd.to_numeric(np.atleast_1d(thresholds), errors="coerce").astype(float)
         if not np.all(limits > 0):
             raise InputError(f"thresholds must be positive numbers, not {thresholds!r}.")
         return diagnostics.zero_detection(self._observed[0], self._observed[1].mean, limits)
 
     def wald_test(self, hypothesis: Any) -> pd.Series:
-        """Test linear restrictions such as "ar1 + ma1 = 0, ma2 = 0" jointly."""
+        """Test linear restrictions such as "ar1 + ma1 = 0, ma2 = 0" jointly.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().wald_test("ar1 = 0").index)
+        ['statistic', 'df', 'p_value']
+        """
         return comparison.wald_test(self, hypothesis)
 
     def lr_test(self, smaller: "ARMAFit", *, df: int | None = None) -> pd.Series:
-        """The likelihood ratio test of a nested model against this one."""
+        """The likelihood ratio test of a nested model against this one.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().lr_test(model.replaced(ar=0).fit()).index)
+        ['statistic', 'df', 'p_value']
+        """
         return comparison.lr_test(smaller, self, df=df)
 
     @classmethod

@@ -40,6 +40,11 @@ class Forecaster(ABC):
 
         `uncertainty` gives each path its own parameters. Paths that overflow count as infinite; `overflowed` is their
         share. Where a few explosive paths decide the mean, it is NaN, with a warning.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().forecast(4, seed=1))
+        ['week', 'horizon', 'mean', 'median', 'lower', 'upper', 'p_zero', 'overflowed']
         """
         table = self.forecast_table(steps, data, level, quantiles, paths, uncertainty, resolve_seed(seed))
         warn_of_doubts(table, self.driver_doubt(table["median"].to_numpy()))
@@ -54,7 +59,13 @@ class Forecaster(ABC):
         uncertainty: bool = True,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The simulated counts behind `forecast`, a row per path and a column per period, for totals or peaks."""
+        """The simulated counts behind `forecast`, a row per path and a column per period, for totals or peaks.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.fit().paths(4, seed=1))
+        [261, 262, 263, 264]
+        """
         labels, drawn = self._simulated(steps, data, paths, uncertainty, resolve_seed(seed))
         if overflowed := int(np.isinf(drawn.counts).any(axis=1).sum()):
             warn(f"{overflowed} of {paths} paths overflowed and are infinite. Summarise them by quantiles.")

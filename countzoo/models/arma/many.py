@@ -58,14 +58,26 @@ class ARMAFits(Result, tag="arma.fits"):
         return pd.Series(ended, self._index, name="status")
 
     def overview(self) -> pd.DataFrame:
-        """Each series' status, counts, log-likelihood, AIC and BIC, and the `problem` if it has no estimate."""
+        """Each series' status, counts, log-likelihood, AIC and BIC, and the `problem` if it has no estimate.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("fires ~ 1", cz.load_example("fires_panel"), time="year", family="nb", by="area")
+        >>> list(model.fit().overview())
+        ['status', 'counts', 'loglik', 'aic', 'bic', 'problem']
+        """
         figures = {name: (fit.model.n_observed, fit.loglik, fit.aic, fit.bic) for name, fit in self._usable.items()}
         table = pd.DataFrame.from_dict(figures, "index", columns=["counts", "loglik", "aic", "bic"])
         problems = pd.Series(self._problems(), dtype=TEXT).reindex(self._index, fill_value="")
         return self.status.to_frame().join(table).assign(problem=problems)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The fits' summaries, one below the other."""
+        """The fits' summaries, one below the other.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("fires ~ 1", cz.load_example("fires_panel"), time="year", family="nb", by="area")
+        >>> list(model.fit().summary())
+        ['estimate', 'se', 'lower', 'upper', 'p_value', 'status']
+        """
         tables = {
             name: pd.DataFrame(fit.summary(level)).assign(status=str(fit.status)) for name, fit in self._usable.items()
         }
@@ -83,7 +95,13 @@ class ARMAFits(Result, tag="arma.fits"):
         return check_together(list(self._usable.values()), seed)
 
     def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
-        """As a single fit's, in the order of the rows, and NaN for a series without an estimate."""
+        """As a single fit's, in the order of the rows, and NaN for a series without an estimate.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("fires ~ 1", cz.load_example("fires_panel"), time="year", family="nb", by="area")
+        >>> list(model.fit().predict())
+        ['area', 'year', 'mean', 'count_mean', 'p_extra_zero', 'p_zero']
+        """
         table, rows = self._split(data)
         pieces = [
             fit.predict(None if data is None else table.frame.iloc[rows[name]], kind).iloc[:, 1:].set_axis(rows[name])
@@ -104,7 +122,13 @@ class ARMAFits(Result, tag="arma.fits"):
         uncertainty: bool = True,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """As a single fit's, for each series that has an estimate and, with `data`, rows there."""
+        """As a single fit's, for each series that has an estimate and, with `data`, rows there.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("fires ~ 1", cz.load_example("fires_panel"), time="year", family="nb", by="area")
+        >>> list(model.fit().forecast(1, seed=1))
+        ['area', 'year', 'horizon', 'mean', 'median', 'lower', 'upper', 'p_zero', 'overflowed']
+        """
         (table, rows), seed, pieces = self._split(data), resolve_seed(seed), {}
         for name in (name for name in self._usable if name in rows):
             future = None if data is None else table.frame.iloc[rows[name]]

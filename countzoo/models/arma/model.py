@@ -49,7 +49,11 @@ class CountARMA(Model[ARMAProblem], tag="arma.model"):
 
     A blank count or an absent period adds nothing to the likelihood and keeps its place. Any other blank is an error,
     unless `missing="drop"`. With `by`, each series is fitted on its own, and `series` holds their models.
-    docs/arma.md lists the departures from the paper.
+
+    >>> import countzoo as cz
+    >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+    >>> list(model.fit().params.index)
+    ['Intercept', 'season(52)[cos1]', 'season(52)[sin1]', 'ar1', 'zero.Intercept', 'dispersion']
     """
 
     methods = ("newton", "em")
@@ -109,6 +113,11 @@ class CountARMA(Model[ARMAProblem], tag="arma.model"):
 
         It tries 2 to 32 `starts` as needed, or the given number, with `start` first. The last three arguments are
         for many series.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> model.fit().status.usable
+        True
         """
         self.require_method(method)
         if starts is not None and check_whole("starts", starts) > MAX_STARTS:
@@ -165,6 +174,11 @@ class CountARMA(Model[ARMAProblem], tag="arma.model"):
         """Fit every combination of orders up to these, and rank them by "bic" or "aic".
 
         A list of lags is tried from none of them, through its first, to all. None keeps the model's own lags.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> model.search(ar=1, ma=1).best.status.usable
+        True
         """
         self._require_single()
         self.require_method(method)
@@ -195,6 +209,11 @@ class CountARMA(Model[ARMAProblem], tag="arma.model"):
         """Forecast the periods `first` to `last`, by default the last quarter, up to `horizon` steps ahead.
 
         The origin moves by `every` periods, and each is a fresh fit to the counts up to it.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> list(model.backtest(256, seed=1).scores())
+        ['crps', 'wis', 'log_score', 'coverage', 'mae', 'naive_mae', 'forecasts', 'failed', 'cape']
         """
         self.require_method(method)
         plan = BacktestPlan(horizon, every, level, paths, bool(uncertainty))
@@ -225,7 +244,14 @@ class CountARMA(Model[ARMAProblem], tag="arma.model"):
         self._require_one_feedback("A study")
 
     def program_for(self, data: TableLike) -> Callable[..., None]:
-        """The program of the periods that follow the series, given its counts. `data` has a row for each."""
+        """The program of the periods that follow the series, given its counts. `data` has a row for each.
+
+        >>> import countzoo as cz
+        >>> model = cz.CountARMA("visits ~ season(52)", cz.load_example("simulated_clinic"), time="week", ar=1)
+        >>> import pandas as pd
+        >>> callable(model.program_for(pd.DataFrame({"week": [261, 262]})))
+        True
+        """
         self._require_one_feedback("A program")
         return super().program_for(data)
 

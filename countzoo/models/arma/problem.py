@@ -128,7 +128,7 @@ class ARMAProblem(Problem):
         if self.inflated:
             intercept[self.parameters.names.index("zero.Intercept")] = True
         return Maximisation(
-            self.structure if self.terms or self.endemic else self.structure.narrowed(np.arange(self.width), 0),
+            self.structure,
             self.series,
             *self.bounds,
             intercept,
@@ -136,6 +136,7 @@ class ARMAProblem(Problem):
             np.int32(starts[0]),
             np.int32(starts[1]),
             np.bool_(method == "em" and self.inflated),
+            None if self.terms or self.endemic else self.structure.narrowed(np.arange(self.width), 0),
         )
 
     def select(self, data: TableLike) -> tuple[Table, np.ndarray | None]:

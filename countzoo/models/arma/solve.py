@@ -44,6 +44,8 @@ class Maximisation(NamedTuple):
     least_starts: Any
     most_starts: Any
     em: Any
+    lagless: Structure | None = None
+    """For a model without any lag, the structure without room for one, which is evaluated far sooner."""
 
 
 class Maximum(NamedTuple):
@@ -73,7 +75,7 @@ class _Starts(NamedTuple):
 
 def solve_one(maximisation: Maximisation, _: None = None) -> Maximum:
     """The kernel of every fit."""
-    structure, series = maximisation.structure, maximisation.series
+    structure, series = maximisation.lagless or maximisation.structure, maximisation.series
     lags, zeros = _roles(structure)
     skipped = jnp.isnan(maximisation.guess[0]).astype(jnp.int32)
     rough = _rough_start(maximisation)

@@ -54,7 +54,13 @@ class CompositeBootstrap(Occurred, Bootstrap[CompositeProblem], Outputs, tag="co
         return summary
 
     def totals(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
-        """The fit's `totals` with the errors of `predict`. It runs the replicates again, with the same seed."""
+        """The fit's `totals` with the errors of `predict`. It runs the replicates again, with the same seed.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().bootstrap(100, seed=1).totals())
+        ['mean', 'allocated', 'se_log', 'lower', 'upper', 'mse', 'rrmse']
+        """
         fit, grouping = self.fit, Grouping(self.fit.problem, by, time)
         exposure = np.ones(len(grouping.keys)) if grouping.exposure is None else grouping.exposure
         sums = _Sums(shares_of(grouping.space), grouping.time, 1 / np.where(exposure > 0, exposure, 1.0))

@@ -86,7 +86,15 @@ class CompositeFit(Fit[CompositeProblem], Outputs, Occurred, tag="composite.fit"
         return pd.DataFrame(columns, pd.Index(cells.units, name=cells.unit))
 
     def effects(self) -> pd.DataFrame:
-        """A row per unit with its `effect` on the log rate and that effect's `se`."""
+        """A row per unit with its `effect` on the log rate and that effect's `se`.
+
+        >>> import countzoo as cz
+        >>> data, outlines = cz.load_example("nc_sids"), cz.load_example("nc_sids_map")
+        >>> options = {"count": "deaths", "unit": "fips", "exposure": "births", "segments": 2, "unit_effect": "iid"}
+        >>> model = cz.CompositeLink.from_polygons(data, outlines, size=50_000, **options)
+        >>> list(model.fit().effects())
+        ['fips', 'effect', 'se']
+        """
         return self.unit_effects.reset_index()
 
     def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -94,6 +102,11 @@ class CompositeFit(Fit[CompositeProblem], Outputs, Occurred, tag="composite.fit"
 
         `data` gives other cells, and `kind="trend"` leaves out the unit effects; neither has `allocated`.
         A cell in an unseen unit gets the mean over that unit's effect.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().predict())
+        ['cell', 'mean', 'allocated', 'se_log', 'lower', 'upper']
         """
         self.require_finite()
         problem, target = self.problem, predict.target_of(self.problem, data, kind)
@@ -115,6 +128,11 @@ class CompositeFit(Fit[CompositeProblem], Outputs, Occurred, tag="composite.fit"
 
         `by` is one or more columns of the cells, a Series of groups by cell, or a frame with the cell, group
         columns and perhaps a `share`. `time` is "step", "period" or a calendar step. None sums over all.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().totals())
+        ['mean', 'allocated', 'se_log', 'lower', 'upper']
         """
         self.require_finite()
         grouping = Grouping(self.problem, by, time)
@@ -128,7 +146,13 @@ class CompositeFit(Fit[CompositeProblem], Outputs, Occurred, tag="composite.fit"
         return frame if grouping.exposure is None else frame.assign(rate=frame["mean"] / grouping.exposure)
 
     def simulate(self, seed: int | None = None) -> pd.DataFrame:
-        """The counts drawn anew from the fitted surface. `problem.simulate` draws a new surface too."""
+        """The counts drawn anew from the fitted surface. `problem.simulate` draws a new surface too.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().simulate(seed=1))
+        ['bin', 'count']
+        """
         self.require_finite()
         return draw_counts(self.problem, self._coefficients, np.random.default_rng(resolve_seed(seed)))
 

@@ -48,6 +48,12 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
     `ages` one of single ages, for a life table. `exposure_error` is the relative error of a cell's exposure, which
     widens `interval()`. On a map, `allocated` moves towards proportional allocation as far as `merge_test()` says,
     unless `shrink=False`.
+
+    >>> import countzoo as cz
+    >>> counts, cells = cz.load_example("fires_grouped_counts"), cz.load_example("fires_grouped_cells")
+    >>> columns = {"count": "fires", "unit": "unit", "period": "month", "cell": "cell", "coords": ["x", "y"]}
+    >>> cz.CompositeLink(counts, cells, **columns, step="week", exposure="km2", segments=4).n_observed
+    864
     """
 
     methods = ("sap",)
@@ -108,6 +114,11 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
         smoothly. With `open_end`, the last bin is one like "85 and over", and the exposure or else the counts taper
         off towards its end; by default that is assumed if it is over twice as wide as any other. `options` go to the
         class. For deaths by age, `from_ages` is more accurate.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> model.fit().predict().shape
+        (30, 6)
         """
         return cls(**tables.from_bins(edges, counts, width, exposure, open_end) | options)
 
@@ -119,7 +130,9 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
         have a column per year. `exposure` is laid out likewise, in person-years by group or by single age; with it,
         results have a `life_table()`. Infancy has its own term, and the oldest ages follow Kannisto's logistic law.
 
-        >>> model = CompositeLink.from_ages([0, 1, 5, 15, 45, 65, 75, 85], [40, 9, 12, 310, 1500, 2100, 3900, 3100])
+        >>> import countzoo as cz
+        >>> deaths = [40, 9, 12, 310, 1500, 2100, 3900, 3100]
+        >>> model = cz.CompositeLink.from_ages([0, 1, 5, 15, 45, 65, 75, 85], deaths)
         >>> len(model.fit().predict())
         111
         """
@@ -131,6 +144,13 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
 
         `counts` is a vector, or a frame with a column per period. `coords` is an array or a frame with a row
         per cell; its columns that `covariates` uses are not coordinates. `exposure` has a value per cell or count.
+
+        >>> import countzoo as cz
+        >>> import numpy as np
+        >>> matrix = np.kron(np.eye(10), np.ones(3))
+        >>> counts = [4, 9, 21, 30, 22, 15, 17, 26, 12, 3]
+        >>> len(cz.CompositeLink.from_matrix(counts, matrix, np.arange(30.0)).fit().predict())
+        30
         """
         arguments = tables.from_matrix(counts, matrix, coords, exposure)
         covariates = covariate_formula(options.get("covariates")).columns
@@ -141,7 +161,15 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
     def from_polygons(
         cls, counts: TableLike, polygons: Any, *, unit: str, size: float, assign: str = "area", **options: Any
     ) -> Self:
-        """The model on `grid(polygons, ...)`. The exposure is the cells' area unless `options` name another."""
+        """The model on `grid(polygons, ...)`. The exposure is the cells' area unless `options` name another.
+
+        >>> import countzoo as cz
+        >>> data, outlines = cz.load_example("nc_sids"), cz.load_example("nc_sids_map")
+        >>> options = {"count": "deaths", "unit": "fips", "exposure": "births", "segments": 2, "unit_effect": "iid"}
+        >>> model = cz.CompositeLink.from_polygons(data, outlines, size=50_000, **options)
+        >>> model.n_observed
+        100
+        """
         cells = cls.grid(polygons, unit=unit, size=size, assign=assign)
         defaults: dict[str, Any] = {
             "cell": "cell",
@@ -158,6 +186,10 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
 
         Gives a GeoDataFrame with `cell`, the unit, `x`, `y`, `share` and `cell_area`, to which exposures and
         covariates can be joined. A map in degrees is projected to its UTM zone, and `size` is then in metres.
+
+        >>> import countzoo as cz
+        >>> list(cz.CompositeLink.grid(cz.load_example("nc_sids_map"), unit="fips", size=50_000))
+        ['cell', 'fips', 'x', 'y', 'share', 'cell_area', 'geometry']
         """
         return grid_cells(polygons, unit, size, assign)
 
@@ -165,12 +197,23 @@ class CompositeLink(Model[CompositeProblem], tag="composite.model"):
         """Penalised quasi-likelihood, with the smoothing parameters from the SAP equations.
 
         `smoothing` holds some or all of them at given values. A fit that fails warns and says so in `status`.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> model.fit().status.usable
+        True
         """
         self.require_method(method)
         return fit_sap(self, smoothing, check_whole("max_steps", max_steps))
 
     def simulate(self, params: Mapping[str, float] | pd.Series, seed: int | None = None) -> pd.DataFrame:
-        """The counts under a new random surface with these trends and deviations. Unknown counts stay blank."""
+        """The counts under a new random surface with these trends and deviations. Unknown counts stay blank.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.simulate(model.fit().params, seed=1))
+        ['bin', 'count']
+        """
         return simulate_counts(self.problem, params, seed)
 
     @classmethod

@@ -36,7 +36,13 @@ class Occurred(ABC):
     def draws(
         self, data: TableLike = None, n: int | None = 1000, *, seed: int | None = None, variation: float | None = None
     ) -> np.ndarray:
-        """Counts that may have occurred, as an array[draw, row of `predict()`]. Each draw adds up to every count."""
+        """Counts that may have occurred, as an array[draw, row of `predict()`]. Each draw adds up to every count.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> model.fit().draws(n=100, seed=1).shape
+        (100, 30)
+        """
         if data is not None:
             raise InputError(
                 "Draws share out the observed counts, so they are of the model's own cells. Leave data out."
@@ -49,7 +55,13 @@ class Occurred(ABC):
         return np.stack(list(shared_counts(self.problem.layout, surfaces, generator)))
 
     def interval(self, data: TableLike = None, level: float = 0.95, *, variation: float | None = None) -> pd.DataFrame:
-        """`lower`, `median` and `upper` of each fine count, given the observed ones. The seed is fixed."""
+        """`lower`, `median` and `upper` of each fine count, given the observed ones. The seed is fixed.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().interval())
+        ['cell', 'lower', 'median', 'upper']
+        """
         check_share("level", level)
         draws = self.draws(data, None, seed=0, variation=variation)
         lower, upper = scores.interval(draws, level)
@@ -57,7 +69,13 @@ class Occurred(ABC):
         return keys.assign(lower=lower, median=scores.quantiles(draws, 0.5), upper=upper)
 
     def exceedance(self, threshold: float, data: TableLike = None, *, variation: float | None = None) -> pd.DataFrame:
-        """The `probability` that each fine count was above `threshold`."""
+        """The `probability` that each fine count was above `threshold`.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().exceedance(10))
+        ['cell', 'probability']
+        """
         above = self.draws(data, None, seed=0, variation=variation) > check_threshold(threshold)
         return predict.target_of(self.problem, None, None).keys.assign(probability=above.mean(axis=0))
 
@@ -66,11 +84,24 @@ class Occurred(ABC):
 
         `gain` is the log score per event, with its `se` over the `pairs`. `weight` is the share of the surface's detail
         that did best, less what may be chance. With too few pairs the gain is blank, and the weight 1.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().merge_test())
+        ['pairs', 'gain', 'se', 'weight']
         """
         return merging.trial_table(self.problem)
 
     def life_table(self, level: float = 0.95) -> pd.DataFrame:
-        """By `age` and any `time`: the usual columns from `mx` to the life expectancy `ex`, with its interval."""
+        """By `age` and any `time`: the usual columns from `mx` to the life expectancy `ex`, with its interval.
+
+        >>> import countzoo as cz
+        >>> deaths = [40, 9, 12, 310, 1500, 2100, 3900, 3100]
+        >>> years = [11e3, 45e3, 115e3, 340e3, 250e3, 95e3, 60e3, 18e3]
+        >>> model = cz.CompositeLink.from_ages([0, 1, 5, 15, 45, 65, 75, 85], deaths, exposure=years)
+        >>> list(model.fit().life_table())
+        ['age', 'mx', 'qx', 'lx', 'dx', 'Lx', 'Tx', 'ex', 'ex_lower', 'ex_upper']
+        """
         problem, tail = self.problem, (1 - check_share("level", level)) / 2
         if not problem.has_life_table:
             raise InputError("A life table needs death rates by age. Use from_ages with an exposure.")

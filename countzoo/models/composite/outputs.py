@@ -23,11 +23,23 @@ class Outputs(ABC):
     def predict(self, *arguments: Any, **options: Any) -> pd.DataFrame: ...
 
     def aggregate(self, by: Any = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The same as `totals`."""
+        """The same as `totals`.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().aggregate())
+        ['mean', 'allocated', 'se_log', 'lower', 'upper']
+        """
         return self.totals(by, time, level=level)
 
     def to_xarray(self, *, grid: bool = False, level: float = 0.95) -> Any:
-        """`predict()` as a Dataset over cell and time or, with `grid`, over time and the coordinates."""
+        """`predict()` as a Dataset over cell and time or, with `grid`, over time and the coordinates.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.fit().to_xarray().data_vars)
+        ['mean', 'allocated', 'se_log', 'lower', 'upper']
+        """
         import xarray
 
         problem = self.problem
@@ -59,6 +71,13 @@ class Outputs(ABC):
 
         The outlines come from `geometry` (joined by cell) or the cells' own table; else cells on a regular
         grid become rectangles, and others points.
+
+        >>> import countzoo as cz
+        >>> data, outlines = cz.load_example("nc_sids"), cz.load_example("nc_sids_map")
+        >>> options = {"count": "deaths", "unit": "fips", "exposure": "births", "segments": 2, "unit_effect": "iid"}
+        >>> model = cz.CompositeLink.from_polygons(data, outlines, size=50_000, **options)
+        >>> model.fit().to_geopandas().geometry.name
+        'geometry'
         """
         import geopandas
 

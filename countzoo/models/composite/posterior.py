@@ -32,7 +32,13 @@ class CompositePosterior(Posterior[CompositeProblem], Outputs, Occurred, tag="co
     """
 
     def predict(self, data: TableLike = None, kind: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """As the fit's `predict`, with posterior means, `sd`, and equal-tailed `lower` and `upper`."""
+        """As the fit's `predict`, with posterior means, `sd`, and equal-tailed `lower` and `upper`.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.sample(100, 50, 1, sampler="variational", seed=1).predict())
+        ['cell', 'mean', 'allocated', 'se_log', 'sd', 'lower', 'upper']
+        """
         check_share("level", level)
         problem, target = self.problem, predict.target_of(self.problem, data, kind)
         chosen, steps = self._thinned(target.exposure.size), target.exposure.shape[1]
@@ -57,7 +63,13 @@ class CompositePosterior(Posterior[CompositeProblem], Outputs, Occurred, tag="co
         return frame
 
     def totals(self, by: By = None, time: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """As the fit's `totals`, from the draws of each sum."""
+        """As the fit's `totals`, from the draws of each sum.
+
+        >>> import countzoo as cz
+        >>> model = cz.CompositeLink.from_bins(range(0, 31, 3), [4, 9, 21, 30, 22, 15, 17, 26, 12, 3])
+        >>> list(model.sample(100, 50, 1, sampler="variational", seed=1).totals())
+        ['mean', 'allocated', 'se_log', 'sd', 'lower', 'upper']
+        """
         check_share("level", level)
         problem, grouping = self.problem, Grouping(self.problem, by, time)
         coefficients = self._draws("coefficients")[self._thinned(problem.layout.exposure.size)]
@@ -76,7 +88,15 @@ class CompositePosterior(Posterior[CompositeProblem], Outputs, Occurred, tag="co
         return frame
 
     def effects(self) -> pd.DataFrame:
-        """A row per unit with the posterior mean `effect` on the log rate, and its deviation `se`."""
+        """A row per unit with the posterior mean `effect` on the log rate, and its deviation `se`.
+
+        >>> import countzoo as cz
+        >>> data, outlines = cz.load_example("nc_sids"), cz.load_example("nc_sids_map")
+        >>> options = {"count": "deaths", "unit": "fips", "exposure": "births", "segments": 2, "unit_effect": "iid"}
+        >>> model = cz.CompositeLink.from_polygons(data, outlines, size=50_000, **options)
+        >>> list(model.sample(100, 50, 1, sampler="variational", seed=1).effects())
+        ['fips', 'effect', 'se']
+        """
         if not self.problem.basis.unit_effect:
             raise InputError('The model has no unit effects. Build it with unit_effect="iid".')
         cells, draws = self.problem.layout.cells, self._draws("unit_effect")

@@ -17,10 +17,15 @@ class GammaBootstrap(Bootstrap[GammaProblem], tag="gamma.bootstrap"):
     """`predict` also gives the MSE of each component."""
 
     def quantiles(self, shares: Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:
-        """Quantiles of each row's prediction over the replicates (Algorithm B, step 4), a column per share.
+        """Quantiles of each row's prediction over the replicates, a column per share.
 
         Every replicate draws new group effects, so these show how the prediction could have come out; `predict`
         gives the interval around the actual one.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().bootstrap(100, seed=1).quantiles())
+        ['area', 'year', 'q0.025', 'q0.5', 'q0.975']
         """
         keys = self._predictions.loc[:, :"mean"].iloc[:, :-1]
         exposure = self._predictions["mean"] / self._predictions.get("rate", self._predictions["mean"])
@@ -35,7 +40,13 @@ class GammaBootstrap(Bootstrap[GammaProblem], tag="gamma.bootstrap"):
     def totals(
         self, by: By = None, data: TableLike = None, *, level: float = 0.95, threshold: float | None = None
     ) -> pd.DataFrame:
-        """Expected sums with their bootstrap errors, and the fit's columns for the sums that will occur."""
+        """Expected sums with their bootstrap errors, and the fit's columns for the sums that will occur.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().bootstrap(100, seed=1).totals("year"))
+        ['year', 'mean', 'mse', 'rrmse', 'lower', 'upper', 'amount_lower', 'amount_median', 'amount_upper']
+        """
         return super().totals(by, data, level=level).assign(**self.fit.posterior.occurring(by, data, level, threshold))
 
     def _with_errors(self, predictions: pd.DataFrame, tally: Tally, level: float) -> pd.DataFrame:

@@ -29,12 +29,9 @@ def check(result: Any, seed: int) -> Checks:
     ]
     location, *logit = (drawn_predictors(*part, seed, stream) for stream, part in enumerate(parts))
     latent, theta, wanted = parts[0]
-    law = AmountLaw(
-        special.expit(-logit[0]) if logit else np.ones_like(location),
-        location,
-        *problem.amounts.general_form(wanted.extra(latent.split(theta)), np),
-        1.0 if (exposure := problem.exposures(problem.table)) is None else exposure[rows],
-    )
+    sigma, q = problem.amounts.general_form(wanted.extra(latent.split(theta)), np)
+    chance, exposure = special.expit(-logit[0]) if logit else np.ones_like(location), problem.exposures(problem.table)
+    law = AmountLaw(chance, location, sigma, q, 1.0 if exposure is None else exposure[rows])
     values = np.vstack([problem.values[rows], law.draw(np.random.default_rng(seed), 1)[0]])
     effects = drawn_effects(*parts[0])
     measured = Discrepancies(values, unit[rows], period[rows], links=links, effects=effects, amounts=True)

@@ -54,6 +54,11 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
 
         `kind` is "ebp" (means given the data), "plugin" (the paper's, at the modal effects) or "synthetic" (no
         effects). A `level` adds `sd`, `lower` and `upper` of the mean.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().predict())
+        ['area', 'year', 'mean', 'p_zero', 'positive_mean']
         """
         table, fitted = self._fitted(data)
         expected, exposure = self._expected(fitted, kind), self.problem.exposures(table)
@@ -84,6 +89,11 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
 
         A `level` or a `threshold` adds `sd`, `lower` and `upper` of that expectation; `amount_lower`, `amount_median`
         and `amount_upper` of the sum that will occur; and the `probability` that it is above the threshold.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().totals("year"))
+        ['year', 'mean']
         """
         frame = super().totals(by, data, kind)
         if level is None and threshold is None:
@@ -95,7 +105,13 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
 
     @float64
     def effects(self, data: TableLike = None) -> pd.DataFrame:
-        """Each row's modal effects, such as `effect` on the log amount and `zero_effect` on the log odds."""
+        """Each row's modal effects, such as `effect` on the log amount and `zero_effect` on the log odds.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().effects())
+        ['area', 'year', 'effect', 'zero_effect']
+        """
         (table, fitted), columns = self._fitted(data), dict[str, Any]()
         for (theta, latent, rows), observed in zip(fitted, self.problem.data, strict=True):
             modes = predict(theta, latent, observed, predictor_for("plugin"), rows)[1].effects
@@ -104,18 +120,36 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
         return table.key_frame().assign(**columns)
 
     def interval(self, data: TableLike = None, level: float = 0.95) -> pd.DataFrame:
-        """The `median` and the equal-tailed interval of a new amount, with the parameters taken as known."""
+        """The `median` and the equal-tailed interval of a new amount, with the parameters taken as known.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().interval())
+        ['area', 'year', 'lower', 'median', 'upper']
+        """
         tail, (table, mixture) = (1 - check_share("level", level)) / 2, self._mixture(data)
         shares = {"lower": tail, "median": 0.5, "upper": 1 - tail}
         return table.key_frame().assign(**{name: mixture.quantile(share) for name, share in shares.items()})
 
     def exceedance(self, threshold: float, data: TableLike = None) -> pd.DataFrame:
-        """The `probability` that a new amount is above `threshold`, with the parameters taken as known."""
+        """The `probability` that a new amount is above `threshold`, with the parameters taken as known.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.fit().exceedance(100))
+        ['area', 'year', 'probability']
+        """
         table, mixture = self._mixture(data)
         return table.key_frame().assign(probability=mixture.exceedance(np.array(check_threshold(threshold))))
 
     def draws(self, data: TableLike = None, n: int = 1000, *, seed: int | None = None) -> np.ndarray:
-        """New amounts[draw, row] from each row's own predictive distribution, for scoring. Rows are independent."""
+        """New amounts[draw, row] from each row's own predictive distribution, for scoring. Rows are independent.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> model.fit().draws(n=10, seed=1).shape
+        (10, 6642)
+        """
         mixture = self._mixture(data)[1]
         require_memory(48 * check_whole("n", n) * len(mixture.location), "These draws", "Lower n.")
         return mixture.draws(n, np.random.default_rng(resolve_seed(seed)))
@@ -125,6 +159,11 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
         """By row, of the `type` "pearson", "deviance", "response" or, by default, "quantile".
 
         The quantile residuals hold each row against all others, and are standard normal if the model holds.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> len(model.fit().residuals())
+        6642
         """
         if isinstance(seed, str):
             seed, type = 0, seed
@@ -157,6 +196,9 @@ class GammaFit(LatentFit[GammaProblem], tag="gamma.fit"):
 
     def notes(self) -> list[str]:
         return [*super().notes(), *self._tail_notes()]
+
+    def alarms(self) -> list[str]:
+        return [*super().alarms(), *self._tail_notes()]
 
     def announced(self) -> Self:
         for note in self._tail_notes():

@@ -34,7 +34,10 @@ class Hurdle(Model[GammaProblem], tag="gamma.hurdle"):
     `zero_area_effect` or `zero_trend_effect` say otherwise. A blank amount adds nothing to the likelihood and is
     predicted; any other blank is an InputError, unless `missing="drop"`.
 
-        Hurdle("burned_ha ~ season + (1 | area)", load_example("fires_burned"), family="lognormal").fit()
+    >>> import countzoo as cz
+    >>> data = cz.load_example("fires_burned")
+    >>> list(cz.Hurdle("burned_ha ~ season + (1 | area)", data, family="lognormal").fit().params.index)
+    ['Intercept', 'season', 'zero.Intercept', 'sd_area', 'sigma']
     """
 
     methods = ("laplace", "quadrature")
@@ -71,7 +74,13 @@ class Hurdle(Model[GammaProblem], tag="gamma.hurdle"):
 
     @float64
     def fit(self, method: str = "laplace", *, nodes: int = 15) -> GammaFit:
-        """Maximum likelihood by "laplace", or by adaptive "quadrature" with so many `nodes`. A failure warns."""
+        """Maximum likelihood by "laplace", or by adaptive "quadrature" with so many `nodes`. A failure warns.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> model.fit().status.usable
+        True
+        """
         self.require_method(method)
         if check_whole("nodes", nodes) > 100:
             raise InputError(f"nodes={nodes} is more than the 100 allowed. 15 are ample.")
@@ -101,7 +110,10 @@ class ZeroInflatedGamma(Hurdle, tag="gamma.model"):
     With one `group` effect in each part it is the model of Bugallo et al., "Pattern recognition and modelling of
     virulent wildfires in Spain". Unlike the paper, the fit also estimates the shape.
 
-        ZeroInflatedGamma("burned_ha ~ season", load_example("fires_burned"), group=["area", "week"]).fit()
+    >>> import countzoo as cz
+    >>> model = cz.ZeroInflatedGamma("burned_ha ~ season", cz.load_example("fires_burned"), group="area")
+    >>> list(model.fit().params.index)
+    ['Intercept', 'season', 'zero.Intercept', 'sd_group', 'zero.sd_group', 'shape']
     """
 
     def __init__(

@@ -25,7 +25,13 @@ class GammaPosterior(LatentPosterior[GammaProblem], tag="gamma.posterior"):
     """
 
     def effects(self, data: TableLike = None) -> pd.DataFrame:
-        """Each row's posterior mean of each effect, such as `effect` and `zero_effect`."""
+        """Each row's posterior mean of each effect, such as `effect` and `zero_effect`.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.sample(200, sampler="laplace", seed=1).effects())
+        ['area', 'year', 'effect', 'zero_effect']
+        """
         (table, targets), columns = self.problem.target(data), dict[str, Any]()
         for target in targets:
             columns |= effect_columns(target.latent, [draws.mean(axis=0)[at] for draws, at in self._effects(*target)])
@@ -40,7 +46,13 @@ class GammaPosterior(LatentPosterior[GammaProblem], tag="gamma.posterior"):
         level: float = 0.95,
         threshold: float | None = None,
     ) -> pd.DataFrame:
-        """Expected sums with their interval, and then the columns of `occurring`."""
+        """Expected sums with their interval, and then the columns of `occurring`.
+
+        >>> import countzoo as cz
+        >>> model = cz.Hurdle("burned_ha ~ season", cz.load_example("fires_burned"), group="area", time="year")
+        >>> list(model.sample(200, sampler="laplace", seed=1).totals("year", threshold=5000))
+        ['year', 'mean', 'sd', 'lower', 'upper', 'amount_lower', 'amount_median', 'amount_upper', 'probability']
+        """
         return super().totals(by, data, kind, level=level).assign(**self.occurring(by, data, level, threshold))
 
     def occurring(self, by: By, data: TableLike, level: float, threshold: float | None) -> dict[str, np.ndarray]:

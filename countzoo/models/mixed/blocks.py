@@ -25,6 +25,12 @@ class Effects:
 
     Build it outside a program, and call `sample` inside. `groups` names columns that each get an independent effect.
     `prefix` starts every site's name, so that a program can have several. `dims` and `coords` are for ArviZ.
+
+    >>> import countzoo as cz
+    >>> from numpyro import handlers
+    >>> effects = cz.Effects(cz.load_example("nc_sids"), area="fips", area_effect="iid")
+    >>> handlers.seed(effects.sample, 1)().shape
+    (100,)
     """
 
     def __init__(
@@ -69,6 +75,12 @@ class Effects:
 
         `information` is roughly how much each row says about that sum, such as its count under a Poisson likelihood.
         It leaves the model as it is, and helps samplers where it is large.
+
+        >>> import countzoo as cz
+        >>> from numpyro import handlers
+        >>> effects = cz.Effects(cz.load_example("nc_sids"), area="fips", area_effect="iid")
+        >>> list(handlers.trace(handlers.seed(effects.sample, 1)).get_trace())
+        ['sd_area', 'area_effect']
         """
         user, inner = sample_scalars(self._scalars, self._priors)
         effects, total = [], jnp.zeros(len(self._levels[0]))

@@ -30,6 +30,11 @@ class LatentPosterior(RowPosterior[P]):
 
         Each row is predicted from all others with every effect integrated out, so an effect for each row does no harm.
         `pointwise` gives each row's score instead, with the Pareto k of its weights over the parameters.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).loo().index)
+        ['elpd_loo', 'se', 'unreliable']
         """
         problem, rows = self.problem, self._left_out
         if unreliable := int(np.sum(~rows["reliable"])):
@@ -45,7 +50,13 @@ class LatentPosterior(RowPosterior[P]):
 
     @float64
     def criteria(self) -> pd.Series:
-        """`waic` and `dic` (lower is better) with `p_waic` and `p_dic`, all given the effects."""
+        """`waic` and `dic` (lower is better) with `p_waic` and `p_dic`, all given the effects.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.sample(200, sampler="laplace", seed=1).criteria().index)
+        ['waic', 'p_waic', 'dic', 'p_dic']
+        """
         return information_criteria((densities[:-1], densities[-1]) for densities in self._densities())
 
     @abstractmethod
@@ -79,11 +90,23 @@ class LatentPosterior(RowPosterior[P]):
 
 class LatentFit(ProfiledFit[P]):
     def loo(self, *, pointwise: bool = False) -> Any:
-        """The leave-one-out log score, with the effects integrated out."""
+        """The leave-one-out log score, with the effects integrated out.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().loo().index)
+        ['elpd_loo', 'se', 'unreliable']
+        """
         return self.posterior.loo(pointwise=pointwise)
 
     def criteria(self) -> pd.Series:
-        """WAIC and DIC."""
+        """WAIC and DIC.
+
+        >>> import countzoo as cz
+        >>> model = cz.AreaModel("deaths ~ nonwhite", cz.load_example("nc_sids"), area="fips", exposure="births")
+        >>> list(model.fit().criteria().index)
+        ['waic', 'p_waic', 'dic', 'p_dic']
+        """
         return self.posterior.criteria()
 
     @cached_property

@@ -49,7 +49,14 @@ class SynthesisBacktest(Backtest, Forecasting, tag="synthesis.backtest"):
         return self._forecast_table(self.settings["level"]).assign(observed=observed.ravel())
 
     def cluster_counts(self) -> pd.Series:
-        """The posterior mean number of clusters behind each period's forecasts."""
+        """The posterior mean number of clusters behind each period's forecasts.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> len(model.backtest("2023-09-25", draws=20, warmup=10, chains=1, seed=1).cluster_counts())
+        1
+        """
         return pd.Series(self._clusters, self._periods, name="clusters")
 
     def summary(self) -> Summary:

@@ -21,6 +21,12 @@ class Forecasting(ABC):
         """Draws of the counts: a row per series and target period, and a column per draw.
 
         Within a period the draws are joint, so the rows of any series can be added up.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> len(model.sample(20, 20, 1, seed=1).forecast_draws())
+        10
         """
         problem, periods, draws = self._forecast_counts()
         index = pd.MultiIndex.from_frame(problem.panel.keys(periods))
@@ -30,6 +36,12 @@ class Forecasting(ABC):
         """The sum over the series in each target period: `mean`, `median`, `lower`, `upper` and any `observed` sum.
 
         `summed` counts the series in it: those with a forecast, but for the one named as the `total`.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.sample(20, 20, 1, seed=1).forecast_total())
+        ['week', 'mean', 'median', 'lower', 'upper', 'observed', 'summed']
         """
         problem, periods, draws = self._forecast_counts()
         panel = problem.panel
@@ -44,6 +56,12 @@ class Forecasting(ABC):
 
         A model that was read from a hub writes that hub's columns, rounds and horizon. Otherwise `reference_date` is
         the period of the last count used or, with `first_horizon=0`, the period after it.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.sample(20, 20, 1, seed=1).hubverse())
+        ['reference_date', 'target', 'horizon', 'location', 'target_end_date', 'output_type', 'output_type_id', 'value']
         """
         problem, periods, draws = self._forecast_counts()
         panel, horizon = problem.panel, problem.panel.horizon - 1 + problem.first_horizon

@@ -46,11 +46,25 @@ class SynthesisFit(Fit[SynthesisProblem], Responses, tag="synthesis.fit"):
         return self.settings["dof"]
 
     def clusters(self) -> pd.Series:
-        """Each series' cluster, numbered from 1 by falling size."""
+        """Each series' cluster, numbered from 1 by falling size.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> len(model.fit().clusters())
+        10
+        """
         return numbered(self._paths["labels"], self.problem.panel.names)
 
     def weights(self) -> pd.DataFrame:
-        """The smoothed weights of every series and synthesised period."""
+        """The smoothed weights of every series and synthesised period.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.fit().weights())
+        ['region', 'week', 'Intercept', 'weight.inar', 'weight.trend', 'sd_noise']
+        """
         labels = self._paths["labels"]
         return self.problem.weights_frame(
             self._paths["weights"][:, labels], self._paths["noise_variance"][labels] ** 0.5
@@ -60,6 +74,12 @@ class SynthesisFit(Fit[SynthesisProblem], Responses, tag="synthesis.fit"):
         """The expected count given the agents and the smoothed weights, up to `horizon` past the last count.
 
         It is blank before `start`. These are fitted values: `backtest` gives true forecasts of the past.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.fit().predict())
+        ['region', 'week', 'mean']
         """
         check_choice("kind", kind, (None, "mean"))
         keys, series, periods = self.problem.panel.locate(data)
@@ -67,7 +87,14 @@ class SynthesisFit(Fit[SynthesisProblem], Responses, tag="synthesis.fit"):
         return keys.assign(mean=self.problem.panel.at_rows(mean, series, periods))
 
     def forecast(self, level: float = 0.95, *, steps: int | None = None) -> pd.DataFrame:
-        """Each series' count `horizon` periods after the last. The weights count as known, so intervals run short."""
+        """Each series' count `horizon` periods after the last. The weights count as known, so intervals run short.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.fit().forecast())
+        ['region', 'week', 'mean', 'median', 'lower', 'upper', 'horizon']
+        """
         panel = self.problem.panel
         rows = panel.keys(np.array([self.problem.forecast_period(steps)]))
         table = self.predict(rows).join(self.interval(rows, level)[["median", "lower", "upper"]])
@@ -75,7 +102,14 @@ class SynthesisFit(Fit[SynthesisProblem], Responses, tag="synthesis.fit"):
         return table.assign(horizon=self.problem.horizon)
 
     def simulate(self, seed: int | None = None) -> pd.DataFrame:
-        """The data with new counts from `start` on, given the agents' forecasts and the fitted paths."""
+        """The data with new counts from `start` on, given the agents' forecasts and the fitted paths.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.fit().simulate(seed=1))
+        ['region', 'week', 'inpatients', 'log_cases', 'population']
+        """
         self.require_finite()
         return simulate.simulated_table(self.problem.panel, *self.problem.log_moments(**self._paths), seed)
 

@@ -51,6 +51,12 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
     Counts that look like faults of reporting warn and are treated as blank, unless `suspect="keep"`. `total` names a
     series that is the sum of the others. `first_horizon` is the number, 0 or 1, that the agents' tables and
     `hubverse()` give to the period after the last count. `from_hub` sets these two and `hub`, the layout of its files.
+
+    >>> import countzoo as cz
+    >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+    >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+    >>> list(model.fit().forecast())
+    ['region', 'week', 'mean', 'median', 'lower', 'upper', 'horizon']
     """
 
     methods: ClassVar[tuple[str, ...]] = ("em",)
@@ -107,15 +113,32 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
         `counts` is a file or frame in place of the hub's target data, and `where` picks values of further task columns,
         as in {"age_group": "total"}. Other `options` are those of `Synthesis`.
 
-        >>> model = Synthesis.from_hub("FluSight-forecast-hub", target="wk inc flu hosp", horizon=1)  # doctest: +SKIP
-        >>> model.fit().hubverse().to_csv("2025-01-11-team-model.csv", index=False)  # doctest: +SKIP
+        >>> import countzoo as cz, pandas as pd, pathlib
+        >>> weeks = pd.date_range("2024-01-06", periods=12, freq="7D")
+        >>> shares = pd.DataFrame({"output_type_id": [0.025, 0.5, 0.975], "value": [60, 100, 150]})
+        >>> rows = pd.DataFrame({"reference_date": weeks, "target_end_date": weeks}).merge(shares, how="cross")
+        >>> rows = rows.assign(location="A", target="cases", horizon=0, output_type="quantile")
+        >>> for team in ("one-model", "other-model"):
+        ...     (folder := pathlib.Path("hub", "model-output", team)).mkdir(parents=True)
+        ...     for week, own in rows.groupby("reference_date"):
+        ...         own.to_csv(folder / f"{week.date()}-{team}.csv", index=False)
+        >>> counts = pd.DataFrame({"date": weeks[:-1], "location": "A", "value": range(85, 118, 3)})
+        >>> len(cz.Synthesis.from_hub("hub", target="cases", counts=counts).fit().forecast())
+        1
         """
         given = counts if counts is None or isinstance(counts, str | os.PathLike) else as_frame(counts)
         reading = {"models": models, "as_of": as_of, "counts": given, "where": where, "first_horizon": first_horizon}
         return cls(**hub_arguments(read_hub(folder, target, [horizon], **reading)[0], target, variant) | options)
 
     def suspect_counts(self) -> pd.DataFrame:
-        """The rows whose counts look like faults of reporting, and are treated as blank."""
+        """The rows whose counts look like faults of reporting, and are treated as blank.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.suspect_counts())
+        ['region', 'week', 'inpatients']
+        """
         panel = self.problem.panel
         keys = panel.keys(np.arange(panel.length))
         return keys.assign(**{panel.count: panel.reported.ravel()})[panel.suspects.ravel()].reset_index(drop=True)
@@ -124,6 +147,12 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
         """Each agent's `mean` and `variance` of the log count, as synthesised, and any `problem` with its own.
 
         Passed as `agents`, the table saves refitting them.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.agent_forecasts())
+        ['region', 'week', 'agent', 'mean', 'variance', 'problem']
         """
         agents, keys = (
             self.problem.forecasts,
@@ -142,6 +171,12 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
         """One partition and the most probable paths, by EM. A fit that fails warns, and says so in its status.
 
         The pool's fit is by quadrature, and gives the same forecasts as its posterior.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> model.fit().status.usable
+        True
         """
         self.require_method(method)
         if self.problem.pooled:
@@ -175,6 +210,12 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
         or with `evolution` also "numpyro", "blackjax" or "variational". A draw or warm-up step is `thin`
         sweeps. `init` is "dispersed", "one", "separate", "em", or a Series of clusters. `priors` maps the
         weights' names to Normals and "noise_precision" to a Gamma. The pool's draws are exact, and need no warm-up.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> model.sample(20, 20, 1, seed=1).params.shape
+        (20, 4)
         """
         request = SamplerRequest(
             draws, warmup, chains, sampler, thin, init, dispersion, target_accept, log_likelihood, predictive
@@ -206,6 +247,12 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
 
         By default these are the last quarter of the periods, at the model's own horizon. `compare` adds other variants,
         and "fmpr". A window that starts from the one before it takes a fifth of the `warmup`.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.backtest("2023-09-25", draws=20, warmup=10, chains=1, seed=1).scores())
+        ['cape', 'coverage', 'log_score', 'crps', 'wis', 'mae', 'naive_mae', 'forecasts', 'failed']
         """
         compare = [compare] if isinstance(compare, str) else list(compare)
         for name in compare:
@@ -226,7 +273,14 @@ class Synthesis(Model[SynthesisProblem], tag="synthesis.model"):
         )
 
     def simulate(self, params: Mapping[str, float] | pd.Series, seed: int | None = None) -> pd.DataFrame:
-        """The data with new counts from `start` on, from the agents' present forecasts and constant weights."""
+        """The data with new counts from `start` on, from the agents' present forecasts and constant weights.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.simulate(model.fit().params, seed=1))
+        ['region', 'week', 'inpatients', 'log_cases', 'population']
+        """
         self.problem.require_generative("simulation")
         if self.problem.pooled:
             values = self.problem.parameters.to_user(self.problem.parameters.to_inner(params))

@@ -35,12 +35,28 @@ class _Pooled(Forecasting):
     def problem(self) -> SynthesisProblem: ...
 
     def forecast(self, level: float = 0.95, *, steps: int | None = None) -> pd.DataFrame:
-        """Each series' count in the last period that the agents forecast: `mean`, `median` and an interval."""
+        """Each series' count in the last period that the agents forecast: `mean`, `median` and an interval.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> options = {"agents": ["inar", "trend"], "variant": "pool"}
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", **options)
+        >>> list(model.fit().forecast())
+        ['region', 'week', 'mean', 'median', 'lower', 'upper', 'horizon']
+        """
         self.problem.forecast_period(steps)
         return self._forecast_table(level).assign(horizon=self.problem.horizon)
 
     def weights(self) -> pd.DataFrame:
-        """Each agent's weight in each period with forecasts. A series that some agents skip shares out their weight."""
+        """Each agent's weight in each period with forecasts. A series that some agents skip shares out their weight.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> options = {"agents": ["inar", "trend"], "variant": "pool"}
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", **options)
+        >>> list(model.fit().weights())
+        ['week', 'weight.inar', 'weight.trend']
+        """
         problem = self.problem
         periods = problem.panel.timeline.labels(np.arange(problem.panel.start, problem.panel.length))
         weights = dict(zip(problem.weight_names[1:], problem.pool.weights, strict=True))
@@ -84,7 +100,15 @@ class PoolFit(Fit[SynthesisProblem], _Pooled, Responses, tag="synthesis.pool_fit
         return fit
 
     def predict(self, data: TableLike = None, kind: str | None = None) -> pd.DataFrame:
-        """The mean of each period's pool under the latest calibration, blank where no agent forecast."""
+        """The mean of each period's pool under the latest calibration, blank where no agent forecast.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> options = {"agents": ["inar", "trend"], "variant": "pool"}
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", **options)
+        >>> list(model.fit().predict())
+        ['region', 'week', 'mean']
+        """
         check_choice("kind", kind, (None, "mean"))
         return self.problem.panel.locate(data)[0].assign(mean=np.hstack([law.rate[0] for law in self._laws(data)]))
 

@@ -48,32 +48,73 @@ class SynthesisPosterior(RowPosterior[SynthesisProblem], Forecasting, tag="synth
         """Each series' count `horizon` periods after the last: `mean`, `median` and a prediction interval.
 
         `r_hat` and `ess_bulk` are those of the forecast's mean over the draws.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.sample(20, 20, 1, seed=1).forecast())
+        ['region', 'week', 'mean', 'median', 'lower', 'upper', 'r_hat', 'ess_bulk', 'horizon']
         """
         self.problem.forecast_period(steps)
         checks = self._forecast_diagnostics[["r_hat", "ess_bulk"]].reset_index(drop=True)
         return self._forecast_table(level).join(checks).assign(horizon=self.problem.horizon)
 
     def clusters(self) -> pd.Series:
-        """The representative partition: the draw nearest to `co_clustering()`, numbered from 1 by falling size."""
+        """The representative partition: the draw nearest to `co_clustering()`, numbered from 1 by falling size.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> len(model.sample(20, 20, 1, seed=1).clusters())
+        10
+        """
         return clusters.numbered(clusters.representative(self._draws("cluster")), self.problem.panel.names)
 
     def co_clustering(self) -> pd.DataFrame:
-        """The probability that two series are in one cluster."""
+        """The probability that two series are in one cluster.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> model.sample(20, 20, 1, seed=1).co_clustering().shape
+        (10, 10)
+        """
         names = self.problem.panel.names
         return pd.DataFrame(clusters.co_clustering(self._draws("cluster")), names, names.rename(None))
 
     def weights(self) -> pd.DataFrame:
-        """The posterior mean weights of every series and synthesised period."""
+        """The posterior mean weights of every series and synthesised period.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.sample(20, 20, 1, seed=1).weights())
+        ['region', 'week', 'Intercept', 'weight.inar', 'weight.trend', 'sd_noise']
+        """
         return self.problem.weights_frame(self._arrays["weights"], self._arrays["noise_sd"])
 
     def factors(self) -> pd.DataFrame:
-        """The posterior means of the agents' latent factors, on the log scale."""
+        """The posterior means of the agents' latent factors, on the log scale.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.sample(20, 20, 1, seed=1).factors())
+        ['region', 'week', 'inar', 'trend']
+        """
         model, offsets = self.model, self._arrays["factors"]
         means = model.problem.forecasts.means[..., : offsets.shape[-1]] + offsets
         return model.problem.period_frame(dict(zip(model.problem.agents.names, means, strict=True)))
 
     def r_squared(self, paired: bool = False) -> pd.DataFrame:
-        """Over the draws, the R² of each agent's latent factor on all the others or, if `paired`, on each other."""
+        """Over the draws, the R² of each agent's latent factor on all the others or, if `paired`, on each other.
+
+        >>> import countzoo as cz
+        >>> data = cz.load_example("simulated_epidemic").query("week < '2023-10'")
+        >>> model = cz.Synthesis(data, count="inpatients", series="region", time="week", agents=["inar", "trend"])
+        >>> list(model.sample(20, 20, 1, seed=1).r_squared())
+        ['region', 'week', 'inar', 'trend']
+        """
         offsets = self._arrays["factors"]
         covariance = np.moveaxis(self._arrays["products"] - offsets * offsets[:, None], (0, 1), (-2, -1))
         with np.errstate(all="ignore"):
