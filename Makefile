@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test notebooks lint benchmarks validation
+.PHONY: demo test test-slow notebooks docs lint benchmarks validation
 
 demo: $(VENV)/.package
 	$(BIN)/countzoo demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest -n auto --dist loadfile -m 'not slow'
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist loadfile -m slow
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m docs.build
 
 notebooks: $(VENV)/.test
 	$(BIN)/pytest -n auto tests/notebooks.py
@@ -31,6 +37,6 @@ $(VENV)/.package: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -16,7 +16,8 @@ from countzoo.data.examples import example_path
 METHOD = """
 Whole processes, imports included. Here cold is a first run with an empty cache, and warm a later run. Our predictions
 have an MSE and an interval given the count. GPBoost's loop simulates, refits from the estimates and predicts, and
-`bootMer` does so on all cores; neither gives that interval. The small models are those of `benchmarks/cases.py`.
+`bootMer` does so on all cores; neither gives that interval. The first row is the median of five rounds.
+The small models are those of `benchmarks/cases.py`.
 """
 _IMPORTS = "import jax, pandas, formulaic"
 
@@ -38,7 +39,7 @@ def changing() -> Callable[[], Any]:
 def measure() -> list[Row]:
     nc, rounds = example_path("nc_sids"), []
     # In turns, since the machine's speed drifts.
-    for _ in range(3):
+    for _ in range(5):
         ours = whole_process("-m", "benchmarks.cases", "bootstrap", "area")[0]
         rounds.append((ours.cold, ours.warm, whole_process("-c", _IMPORTS)[0].warm))
     cold, warm, imports = map(statistics.median, zip(*rounds, strict=True))

@@ -17,9 +17,8 @@ from benchmarks.pages import FAMILIES
 from countzoo.effects.laplacian import laplacian
 
 METHOD = """
-Whole processes with each side's defaults, 4 chains of 1,000 draws (500 by our Gibbs sampler),
-on all cores. Cold has empty caches, and warm those that
-the cold run left; the NumPyro peers keep none. Effective draws are the least over the scalar parameters, per
+Whole processes with each side's defaults, 4 chains of 1,000 draws (500 by our Gibbs sampler), on all cores. The NumPyro
+peers keep no cache, so they run once. Effective draws are the least over the scalar parameters, per
 second of the warm run, from one seed. New York has the same priors of its deviation and share on both sides. The plain
 NumPyro models are in `benchmarks/peers/plain_numpyro.py`: they have our likelihoods, and similar priors.
 """

@@ -1,1 +1,1 @@
-"""Long simulation studies. `python -m validation` reruns them and rewrites docs/validation.md."""
+"""Long simulation studies. `python -m validation` reruns them and rewrites docs/validation."""
