@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow notebooks docs lint benchmarks validation
+.PHONY: demo test test-slow test-studies notebooks docs lint benchmarks validation
 
 demo: $(VENV)/.package
 	$(BIN)/countzoo demo
@@ -12,7 +12,10 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist loadfile -m 'not slow'
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m slow
+	$(BIN)/pytest -n auto --dist loadfile -m 'slow and not study'
+
+test-studies: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist loadfile -m study
 
 docs: $(VENV)/.docs
 	$(BIN)/python -m docs.build

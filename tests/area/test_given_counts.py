@@ -92,6 +92,7 @@ def assert_alike(one, other):
 
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:.*divergences", "ignore:.*effective sample size")
+@pytest.mark.study
 def test_both_samplers_agree_on_bym2_with_a_trend_and_groups():
     options = {"area_effect": "bym2", "trend_effect": "rw1", "time_effect": "iid", "strata": "age"}
     model = maps.model("y ~ x + (1 | region)", maps.table(ages=2), **options)
@@ -118,6 +119,7 @@ def test_it_warns_where_it_should_not_be_trusted(nc):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.study
 def test_nested_laplace_reproduces_published_posteriors(name):
     external("nyc.csv")
     model, priors = published_model(name)
@@ -137,6 +139,7 @@ def test_new_yorks_intervals_are_given_each_count():
         )
 
 
+@pytest.mark.study
 def test_a_shared_trend_covers_a_blank_year():
     data = cz.read_table(external("glasgow.csv"))
     blanked = data.assign(observed=data["observed"].mask(data["year"] == 2008))

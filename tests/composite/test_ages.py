@@ -128,6 +128,7 @@ def test_without_exposures_there_are_deaths_but_no_life_table():
 
 @pytest.mark.skipif(external_path("mortality.csv") is None, reason="The tables are not here.")
 @pytest.mark.optimised
+@pytest.mark.study
 def test_real_tables_beat_ungroup():
     from validation.composite.outside import table_errors
 

@@ -138,6 +138,7 @@ def test_likelihood_means_and_tails_equal_the_integrals(family, dispersion):
 
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:.*where the mean does not exist")
+@pytest.mark.study
 def test_both_samplers_agree():
     model = build("gengamma", DATA.head(300), zero="~ x + (1 | g)")
     nested, chains = model.sample(seed=1, sampler="laplace", predictive=True), model.sample(2000, chains=2, seed=1)

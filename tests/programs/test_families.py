@@ -70,6 +70,7 @@ def test_the_sample_sites_are_the_posteriors_own_quantities(post):
 
 
 @pytest.mark.optimised
+@pytest.mark.study
 def test_plain_nuts_mixes_and_agrees(post):
     accept = 0.95 if isinstance(post.model, cz.CompositeLink) else 0.8
     chains = MCMC(

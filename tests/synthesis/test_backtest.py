@@ -120,6 +120,7 @@ def test_r_squared_is_that_of_a_regression():
 
 
 @pytest.mark.optimised
+@pytest.mark.study
 def test_the_japanese_forecasts_are_calibrated_and_beat_every_agent_and_baseline():
     scores = cz.Synthesis(external("covid_japan.csv"), **JAPAN).backtest(*JAPAN_TEST, seed=1).scores()
     assert 0.92 <= scores.loc["mbps3", "coverage"] <= 0.97
