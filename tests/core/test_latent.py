@@ -219,6 +219,7 @@ def test_one_effect_by_quadrature_equals_the_integral(name):
 
 
 @pytest.mark.parametrize("names", [("nb", "rw1"), ("binomial", "sar")])
+@pytest.mark.study
 def test_a_new_pair_gets_its_fit_bootstrap_and_program(names):
     case = build(*names, groups=40, rows=1500)
     latent, seen = case.latent, np.flatnonzero(case.data.size > 0)

@@ -83,6 +83,7 @@ def test_plain_nuts_mixes_and_agrees(post):
     assert distance(draws, post).abs().max() < 0.5
 
 
+@pytest.mark.study
 def test_an_autoguide_trains_and_reports_what_it_learnt(post):
     guide, key = AutoNormal(post.model.program), jax.random.key(0)
     optimiser = optax.adam(optax.exponential_decay(0.05, 4000, 0.02))
