@@ -46,9 +46,13 @@ def free_memory() -> int:
     return memory.free_host_memory()
 
 
-def require_device_memory(needed: float, what: str, remedy: str) -> None:
+def usable_memory() -> int:
     """What a device works on starts or ends on the host, so it must fit both."""
-    memory.require_memory(needed, what, remedy, min(free_memory(), memory.free_host_memory()))
+    return min(free_memory(), memory.free_host_memory())
+
+
+def require_device_memory(needed: float, what: str, remedy: str) -> None:
+    memory.require_memory(needed, what, remedy, usable_memory())
 
 
 def progress_bar(total: int, label: str, show: bool | None = None, done: int = 0) -> Any:

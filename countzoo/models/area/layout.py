@@ -8,9 +8,9 @@ from countzoo.data.table import Table
 from countzoo.errors import InputError
 from countzoo.inference.latent.prediction import Wanted
 from countzoo.inference.latent.structure import Latent, Levels
-from countzoo.inference.running.workers import free_memory
+from countzoo.inference.running.workers import usable_memory
 from countzoo.likelihoods.families.base import Observed
-from countzoo.memory import free_host_memory, require_memory
+from countzoo.memory import require_memory
 from countzoo.models.area.counts import CountFamily
 from countzoo.models.area.panel import Grids, Structure
 from countzoo.models.mixed.grid import Grid, GridPlaces
@@ -114,7 +114,7 @@ def lay_out(
 def _require_few_cells(grid: Grid, coefficients: int) -> None:
     periods, areas = grid.shape
     needed = 8 * periods * areas * (60 + 8 * coefficients)
-    free = min(free_memory(), free_host_memory())
+    free = usable_memory()
     if periods * areas > MAX_CELLS or needed > free:
         raise InputError(
             f"{areas:,} areas × {periods:,} periods would need about {needed / 1e9:.1f} GB. The limit is "

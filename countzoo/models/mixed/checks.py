@@ -8,7 +8,7 @@ from jax import Array
 
 from countzoo.compiling.kernels import SMALL, compiled
 from countzoo.data.graphs.graph import Graph
-from countzoo.data.ids import locate_ids
+from countzoo.data.ids import locate_ids, sorted_ids
 from countzoo.data.table import Table
 from countzoo.inference.latent.prediction import Wanted
 from countzoo.inference.latent.simulation import draw_effects
@@ -39,7 +39,7 @@ def drawn_effects(latent: Latent, theta: np.ndarray, rows: Wanted) -> list[Drawn
 def linked_units(table: Table, area: str, graph: Graph | None) -> tuple[np.ndarray, Any]:
     """Each row's area as a number, and any graph's links between those numbers."""
     if graph is None:
-        return np.unique(table.ids(area), return_inverse=True)[1], None
+        return sorted_ids(table.ids(area))[1], None
     return locate_ids(table.ids(area), graph.ids, "area"), graph.weights
 
 

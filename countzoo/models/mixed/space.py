@@ -10,8 +10,7 @@ from countzoo.effects.intrinsic import Intrinsic
 from countzoo.effects.leroux import Leroux
 from countzoo.effects.simultaneous import Simultaneous
 from countzoo.errors import InputError
-from countzoo.inference.running.workers import free_memory
-from countzoo.memory import free_host_memory
+from countzoo.inference.running.workers import usable_memory
 from countzoo.models.mixed.kinds import EffectKinds
 
 MAX_WORK = 2e11
@@ -47,7 +46,7 @@ class Space(NamedTuple):
 
 
 def require_room(solver: Solver) -> None:
-    needed, free = 1.2 * solver.footprint, min(free_memory(), free_host_memory())
+    needed, free = 1.2 * solver.footprint, usable_memory()
     if solver.work > MAX_WORK or needed > free:
         raise InputError(
             f"These {len(solver.rank):,} linked effects would need about {solver.work:.0e} multiplications for each "
