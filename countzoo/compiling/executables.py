@@ -14,6 +14,9 @@ from jax.experimental import serialize_executable
 from countzoo.compiling import store
 from countzoo.compiling.naming import name_of
 
+# On small arrays, XLA's library calls and its sums in stages cost more than a plain loop.
+_PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+
 
 class Executable(NamedTuple):
     """`run` takes and gives flat arrays, and `results` puts those that it gives together."""
@@ -22,23 +25,30 @@ class Executable(NamedTuple):
     results: Any
 
 
-def executable(function: Callable[..., Any], leaves: Sequence[Any], quick: bool, call: Any) -> Executable:
-    """Of `function(*leaves)`, which `call` describes. `quick` code compiles sooner and runs slower."""
+class Effort(NamedTuple):
+    """`quick` code compiles sooner and runs slower. `light` code is for small arrays."""
+
+    quick: bool
+    light: bool
+
+
+def executable(function: Callable[..., Any], leaves: Sequence[Any], effort: Effort, call: Any) -> Executable:
+    """Of `function(*leaves)`, which `call` describes."""
     path = store.folder()
     name = None if path is None else name_of(call)
     if path is None or name is None:
-        return _compile(function, leaves, quick, function.__name__)
+        return _compile(function, leaves, effort, function.__name__)
     if (content := store.read(path, name)) is not None:
         with suppress(Exception):
             return _load(content)
     # What JAX loads from a cache of its own is incomplete when saved again. It finds nothing under a new name.
-    made = _compile(function, leaves, quick, f"{function.__name__}_{secrets.token_hex(8)}")
+    made = _compile(function, leaves, effort, f"{function.__name__}_{secrets.token_hex(8)}")
     with suppress(Exception):
         store.write(path, name, pickle.dumps((serialize_executable.serialize(made.run), made.results)))
     return made
 
 
-def _compile(function: Callable[..., Any], leaves: Sequence[Any], quick: bool, name: str) -> Executable:
+def _compile(function: Callable[..., Any], leaves: Sequence[Any], effort: Effort, name: str) -> Executable:
     structures = []
 
     def flat(*arrays: Any) -> list[Any]:
@@ -48,17 +58,18 @@ def _compile(function: Callable[..., Any], leaves: Sequence[Any], quick: bool, n
 
     flat.__name__ = name
     lowered = jax.jit(flat).lower(*leaves)
-    try:
-        run = lowered.compile(_options(quick))
-    except jax.errors.JaxRuntimeError:
+    for options in _options(effort):
         # XLA's options come and go between releases.
-        run = lowered.compile()
-    return Executable(run, structures[0])
+        with suppress(jax.errors.JaxRuntimeError):
+            return Executable(lowered.compile(options), structures[0])
+    return Executable(lowered.compile(), structures[0])
 
 
-def _options(quick: bool) -> dict[str, Any]:
+def _options(effort: Effort) -> list[dict[str, Any]]:
+    """In order of preference."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return options | {"xla_backend_optimization_level": 0} if quick else options
+    options |= {"xla_backend_optimization_level": 0} if effort.quick else {}
+    return [options | _PLAIN_SUMS, options] if effort.light else [options]
 
 
 def _load(content: bytes) -> Executable:

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 
 from countzoo.compiling.blas import one_blas_thread
-from countzoo.compiling.executables import Executable, executable
+from countzoo.compiling.executables import Effort, Executable, executable
 from countzoo.compiling.ordering import ordered, restored
 
 SMALL = 6000
 """A search over fewer values than this takes milliseconds even without optimisation."""
+_LIGHT = 200_000
 # Each holds hundreds of memory maps, of which Linux allows a process about 65,000.
 _MOST_IN_MEMORY = 100
 _SETTINGS = (
@@ -76,7 +77,9 @@ class Compiled:
                     return self.jitted(**restored(jax.tree.unflatten(structure, arrays)), **dict(fixed))
 
                 flat.__name__ = self._function.__name__
-                slot.executable = executable(flat, leaves, sum(map(np.size, leaves)) < self._quick_below, call)
+                size = sum(map(np.size, leaves))
+                effort = Effort(size < self._quick_below, size < _LIGHT and not self._dense)
+                slot.executable = executable(flat, leaves, effort, call)
         with nullcontext() if self._dense else one_blas_thread():
             return slot.executable.results.unflatten(jax.block_until_ready(slot.executable.run(*leaves)))
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from countzoo.inference.latent.quadrature import log_integral, mode
+from countzoo.inference.latent.quadrature import laplace_expansion, log_integral, mode
 from countzoo.inference.optimisers.equations import solve_equations
 from countzoo.inference.optimisers.newton import Evaluation, differentiate, minimize
 from countzoo.inference.optimisers.status import Status
@@ -44,6 +44,15 @@ def test_bounds_agree_with_non_negative_least_squares(seed):
     np.testing.assert_allclose(bounded_least_squares(matrix, target), optimize.nnls(matrix, target)[0], atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [3, 12])
+def test_saddles_are_left_whichever_parameter_bends_the_wrong_way(size):
+    def wells(x):
+        return jnp.sum((x**2 - 1) ** 2)
+
+    found = jax.jit(jax.vmap(lambda start: minimize(differentiate(wells), start)))(0.9 - 0.8 * np.eye(size))
+    np.testing.assert_allclose(found.x, 1, atol=1e-5)
+
+
 def test_an_equation_without_a_root_stops_at_its_bound():
     found = jax.jit(
         lambda: solve_equations(lambda x: jnp.stack([x[0] + x[1] - 1, x[1] + 0.3]), jnp.ones(2), 0.0, 9.0)
@@ -56,6 +65,19 @@ def test_an_equation_without_a_root_stops_at_its_bound():
 def test_the_mode_solves_its_equation(count, log_mean, variance):
     effect, fitted = jax.jit(mode)(np.float64(count), np.exp(log_mean), np.float64(variance))
     assert abs(effect - variance * (count - fitted)) / (1 + variance * fitted) < 1e-11
+
+
+@jax.jit
+def both_expansions(count, point):
+    found = differentiate(lambda point: log_integral(count, *point))(point, None)
+    automatic = jnp.r_[found.value, found.gradient, found.hessian[0], found.hessian[1, 1]]
+    return jnp.array(laplace_expansion(count, *point)), automatic
+
+
+@given(st.sampled_from([0.0, 1, 7, 300]), st.floats(-6, 7), st.sampled_from([0, 1e-6, 0.01, 1, 30]))
+def test_closed_form_derivatives_equal_automatic_ones(count, log_mean, variance):
+    closed, automatic = both_expansions(np.float64(count), np.array([np.exp(log_mean), variance]))
+    np.testing.assert_allclose(closed, automatic, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize(("count", "mean", "sd"), [(0, 0.2, 1.0), (3, 1.0, 0.3), (400, 90.0, 0.7)])

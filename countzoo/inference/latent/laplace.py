@@ -9,9 +9,11 @@ from jax import Array
 from countzoo.inference.latent.evidence import evidence_of
 from countzoo.inference.latent.field import field_of, scaled
 from countzoo.inference.latent.propagation import find_mode, sites_at
+from countzoo.inference.latent.quadrature import laplace_expansion
 from countzoo.inference.latent.structure import Latent
 from countzoo.inference.optimisers.newton import Evaluation, differentiate
 from countzoo.likelihoods.families.base import Observed
+from countzoo.likelihoods.families.poisson import Poisson
 
 
 def independent_objective(theta: Array, guess: Any, latent: Latent, data: Observed, nodes: int) -> Evaluation:
@@ -24,12 +26,28 @@ def independent_objective(theta: Array, guess: Any, latent: Latent, data: Observ
         evidence = evidence_of(latent, parts, data)
         return -evidence.outside - jnp.sum(evidence.log_integral(parts.owns[0][0], guess, nodes))
 
+    if latent.terms and nodes == 1 and type(latent.likelihood) is Poisson:
+        return _poisson_objective(theta, latent, data)
     if guess is not None:
         parts = latent.split(theta)
         guess = evidence_of(latent, parts, data).mode(parts.owns[0][0], guess)
     if latent.likelihood.mixture:
         return Evaluation(*jax.value_and_grad(objective)(theta), None, guess)
     return differentiate(objective)(theta, guess)
+
+
+def _poisson_objective(theta: Array, latent: Latent, data: Observed) -> Evaluation:
+    """With derivatives in closed form, which compile and run sooner than automatic ones."""
+    parts, cells, size = latent.split(theta), latent.cells, len(latent.covariates)
+    outside, counts, means = latent.likelihood.exponential_form(data, latent.linear(parts.beta), parts.extra)
+    found = laplace_expansion(cells.sum(counts), cells.sum(means), parts.owns[0][0])
+    covariates, pulls = latent.covariates.reshape(size, -1), (means * cells.spread(found.by_mean)).ravel()
+    pooled = jax.vmap(cells.sum)(latent.covariates * means).reshape(size, -1)
+    inner = (covariates * pulls) @ covariates.T + (pooled * found.by_mean_twice.ravel()) @ pooled.T
+    edge = pooled @ found.by_both.ravel()
+    gradient = jnp.append(covariates @ (counts.ravel() + pulls), jnp.sum(found.by_variance))
+    hessian = jnp.block([[inner, edge[:, None]], [edge, jnp.sum(found.by_variance_twice)]])
+    return Evaluation(-jnp.sum(outside) - jnp.sum(found.value), -gradient, -hessian)
 
 
 def joint_objective(theta: Array, guess: Array, latent: Latent, data: Observed) -> Evaluation:

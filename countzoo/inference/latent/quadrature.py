@@ -57,10 +57,43 @@ def _mode_jvp(
 def log_integral(count: Array, mean: Array, variance: Array, nodes: int = 1) -> Array:
     """log E exp(count·u − mean·eᵘ) for u ~ N(0, variance), by adaptive quadrature; one node is Laplace's method."""
     effect, fitted = mode(count, mean, variance)
-    laplace = count * effect - fitted - 0.5 * effect * (count - fitted) - 0.5 * jnp.log(1 + variance * fitted)
+    laplace = _laplace(count, variance, effect, fitted)
     if nodes == 1:
         return laplace
     return laplace + jnp.log(_expectation(_rule(fitted, variance, nodes)[2]))
+
+
+def _laplace(count: Array, variance: Array, effect: Array, fitted: Array) -> Array:
+    return count * effect - fitted - 0.5 * effect * (count - fitted) - 0.5 * jnp.log(1 + variance * fitted)
+
+
+class Expansion(NamedTuple):
+    """`log_integral` with one node, and its first and second derivatives by the mean and the variance."""
+
+    value: Array
+    by_mean: Array
+    by_variance: Array
+    by_mean_twice: Array
+    by_both: Array
+    by_variance_twice: Array
+
+
+def laplace_expansion(count: Array, mean: Array, variance: Array) -> Expansion:
+    effect, fitted = mode(count, mean, variance)
+    growth, score, shrink = jnp.exp(effect), count - fitted, 1 / (1 + variance * fitted)
+    # By the variance: the derivative of the mode, and the first two of 1 + variance·fitted.
+    moves = score * shrink
+    widens = fitted * (1 + variance * moves)
+    bends = moves * widens + fitted * (moves - variance * shrink * moves * (fitted + widens))
+    pull = 1 + 0.5 * variance * shrink**2
+    return Expansion(
+        _laplace(count, variance, effect, fitted),
+        -growth * pull,
+        0.5 * (score**2 - widens * shrink),
+        growth**2 * variance * shrink * (pull + variance * shrink**3),
+        -growth * (moves * pull + shrink**2 * (0.5 - variance * widens * shrink)),
+        -score * fitted * moves - 0.5 * shrink * (bends - widens**2 * shrink),
+    )
 
 
 class Moments(NamedTuple):

@@ -16,6 +16,8 @@ _RUNNING = -1
 _TRUSTED_GAIN = 1e-6
 # A step this long for no gain means that the optimum lies at infinity.
 _DRIFT = 2e-3
+# A batch of such small systems is solved at once far sooner than by a call of LAPACK for each.
+_MOST_ELIMINATED = 8
 _eigh = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 
@@ -141,8 +143,36 @@ def _solve_downhill(hessian: Array, gradient: Array, free: Array) -> Array:
     """Solve with the Hessian, scaled to a unit diagonal and its eigenvalues made positive."""
     diagonal = jnp.abs(jnp.diag(hessian))
     scale = jnp.where(free, lax.rsqrt(diagonal + 1e-14 * jnp.max(diagonal * free) + 1e-30), 0.0)
-    values, vectors = _eigh(hessian * scale * scale[:, None] + jnp.diag(1.0 - free))
-    return scale * (vectors @ ((scale * gradient) @ vectors / jnp.maximum(jnp.abs(values), 1e-14)))
+    matrix, vector = hessian * scale * scale[:, None] + jnp.diag(1.0 - free), scale * gradient
+
+    if len(vector) > _MOST_ELIMINATED:
+        return scale * _by_eigenvalues(matrix, vector)
+
+    def again(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The flag is read so that XLA cannot lift the work out of the loop.
+        return _by_eigenvalues(jnp.where(found[1], 0.0, matrix), vector), jnp.array(True)
+
+    # Under `vmap` a condition would run both branches, but this loop runs only if some member needs it.
+    return scale * lax.while_loop(lambda found: ~found[1], again, _eliminated(matrix, vector))[0]
+
+
+def _by_eigenvalues(matrix: Array, vector: Array) -> Array:
+    values, vectors = _eigh(matrix)
+    return vectors @ (vector @ vectors / jnp.maximum(jnp.abs(values), 1e-14))
+
+
+def _eliminated(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """The solution by Gauss-Jordan steps with the last pivot made positive, and whether the others safely are."""
+
+    def step(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        system, safe = state
+        pivot, own = system[place, place], jnp.arange(len(system))[:, None] == place
+        row = system[place] / jnp.maximum(jnp.abs(pivot), 1e-14)
+        safe &= (pivot > 1e-6) | (place == len(system) - 1)
+        return jnp.where(own, row, system - system[:, place, None] * row), safe
+
+    system, safe = lax.fori_loop(0, len(vector), step, (jnp.c_[matrix, vector], jnp.array(True)))
+    return system[:, -1], safe
 
 
 def _longest_step(x: Array, direction: Array, lower: ArrayLike, upper: ArrayLike) -> Array:

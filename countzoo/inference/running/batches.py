@@ -15,7 +15,7 @@ from countzoo.inference.running.workers import Executor, accelerated, cores, fre
 Kernel = Callable[[Any, Any], Any]
 """`kernel(item, shared)`: a module-level pure function, so that `jit` compiles it once."""
 
-_CPU_CACHE_BYTES = 4_000_000
+_CPU_CACHE_BYTES = 12_000_000
 
 
 def choose_batch_size(footprint: int) -> int:
@@ -25,7 +25,7 @@ def choose_batch_size(footprint: int) -> int:
     """
     room = free_memory() // 4
     if not accelerated():
-        return int(np.clip(min(room // cores(), _CPU_CACHE_BYTES) // footprint, 1, 50))
+        return int(np.clip(min(room // cores(), _CPU_CACHE_BYTES) // footprint, 1, 125))
     return 2 ** int(np.log2(np.clip(room // footprint, 1, 4096)))
 
 
