@@ -9,6 +9,7 @@ import numpy as np
 import countzoo as cz
 from countzoo.inference.running.runtime import keys
 from countzoo.inference.samplers import nuts, target
+from countzoo.inference.samplers.geometry import Shear
 
 
 def assert_lowers_for_cuda(jitted, *arguments, **keywords):
@@ -27,15 +28,16 @@ def assert_lowers_for_cuda(jitted, *arguments, **keywords):
 def assert_sampler_lowers(model, blackjax=False, dense_mass=False):
     """With two chains as one vector, as on an accelerator."""
     program, tuning = cz.reparameterised(model.program), nuts.Tuning(10, 0.8, dense_mass)
-    shapes = jax.eval_shape(target.starting_point, program, {}, 0.1, keys(0, 1)[0])
-    starts, both = jax.tree.map(lambda like: np.zeros((2, *like.shape)), shapes), keys(0, 2)
+    points, both = np.zeros((2, jax.eval_shape(target.layout, program, {})[0].size)), keys(0, 2)
+    starts = target.Position(points, np.zeros(2), points)
+    shears = Shear(np.zeros((2, 1), int), np.zeros((2, 1)), points[:, None])
     if blackjax:
         warm_up = jax.jit(partial(nuts.vectorised, nuts._blackjax_warm_up))
         assert_lowers_for_cuda(warm_up, program, tuning, (starts.point, both))
 
     @jax.jit
     def chains(starts):
-        state = nuts.vectorised(nuts._numpyro_start, None, tuning, (starts, both))
-        return nuts.vectorised(nuts._numpyro_run, program, tuning, state)[1]
+        state = nuts.vectorised(nuts._numpyro_start, None, tuning, (starts, both, points + 1))
+        return nuts.vectorised(nuts._numpyro_run, program, tuning, (state, shears))[1]
 
     assert_lowers_for_cuda(chains, starts)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from countzoo.errors import InputError, check_choice, check_share, check_whole
+from countzoo.errors import check_choice, check_share, check_whole
 from countzoo.inference.running.batches import stacked
 from countzoo.inference.running.checkpoint import Checkpoint, PathLike, resumable_map
 from countzoo.inference.running.runtime import float64, keys
@@ -95,7 +95,8 @@ def draw_posterior(
             from countzoo.inference.samplers.variational import approximate
 
             first, second = keys(store.seed, 2, stream=1)
-            fitted = approximate(shared.program, _start(shared._replace(jitter=0.0), first).point, second, warmup, tick)
+            start = _launch(shared._replace(jitter=0.0), first, second).start
+            fitted = approximate(shared.program, start.point, second, warmup, tick)
             shared = shared._replace(approximation=jax.device_get(fitted))
         tasks = [(store.seed, part.tolist()) for part in parts]
         if executor is None:
@@ -127,11 +128,9 @@ def grouped(
     return groups
 
 
-def _start(shared: _Shared, key: Any) -> target.Position:
-    position = jax.device_get(target.starting_point(shared.program, shared.start, shared.jitter, key))
-    if not np.isfinite(position.density):
-        raise InputError("The posterior density is 0 wherever the sampler starts. Check that the priors suit the data.")
-    return position
+def _launch(shared: _Shared, start_key: np.ndarray, chain_key: np.ndarray) -> nuts.Launch:
+    centre, scalar = jax.device_get(target.layout(shared.program, shared.start))
+    return nuts.Launch(target.starting_point(shared.program, centre, shared.jitter, start_key), chain_key, scalar)
 
 
 def _record(shared: _Shared, positions: Any, key: Any) -> dict[str, jax.Array]:
@@ -143,7 +142,7 @@ def _record(shared: _Shared, positions: Any, key: Any) -> dict[str, jax.Array]:
 def _require_room(shared: _Shared) -> None:
     """The draws gather on the host, whatever the device."""
     key, request = keys(0, 1)[0], shared.request
-    point = np.asarray(target.starting_point(shared.program, shared.start, shared.jitter, key).point)
+    point = np.asarray(target.layout(shared.program, shared.start)[0])
     run = _record(shared, np.tile(point, (nuts.RUN, 1)), key)
     needed = 16 * request.draws * request.chains * sum(values.size // nuts.RUN for values in run.values())
     require_memory(needed, "These draws", "Ask for fewer draws or chains, or use fit() and its bootstrap.")
@@ -168,11 +167,12 @@ def _runs(shared: _Shared, start_keys: np.ndarray, chain_keys: np.ndarray) -> It
 
         return (stacked([run]) for run in independent_draws(shared.approximation, chain_keys[0]))
     sampler = nuts.numpyro_chain if shared.request.sampler == "numpyro" else nuts.blackjax_chain
-    starts, program = [_start(shared, key) for key in start_keys], jax.device_put(shared.program)
+    launches = [_launch(shared, *pair) for pair in zip(start_keys, chain_keys, strict=True)]
+    program = jax.device_put(shared.program)
 
     def tick(steps: int) -> None:
-        shared.tick(steps * len(starts))
+        shared.tick(steps * len(launches))
 
-    if len(starts) > 1:
-        return map(jax.device_get, sampler(nuts.vectorised, program, shared.tuning, stacked(starts), chain_keys, tick))
-    return (stacked([run]) for run in sampler(nuts.singly, program, shared.tuning, starts[0], chain_keys[0], tick))
+    if len(launches) > 1:
+        return map(jax.device_get, sampler(nuts.vectorised, program, shared.tuning, stacked(launches), tick))
+    return (stacked([run]) for run in sampler(nuts.singly, program, shared.tuning, launches[0], tick))

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
@@ -24,6 +25,7 @@ from numpyro.infer import init_to_feasible
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from countzoo.compiling.kernels import SMALL, compiled
+from countzoo.errors import InputError
 from countzoo.inference.samplers.sites import INNER
 from countzoo.parameters import site_name
 
@@ -105,23 +107,36 @@ def _log_density(program: Program, position: Array) -> Array:
 class Position(NamedTuple):
     """A point with its log density and that density's gradient."""
 
-    point: Array
-    density: Array
-    gradient: Array
+    point: Any
+    density: Any
+    gradient: Any
 
 
 @compiled(quick_below=math.inf)
-def starting_point(program: Program, values: Mapping[str, Any], jitter: float, key: Array) -> Position:
-    """A random point near `values`, moved nearer until its density is finite, if it ever is."""
-    centre = ravel_pytree(_unconstrained(program, values))[0]
-    offset = jitter * jax.random.uniform(key, centre.shape, minval=-1.0)
+def _position(program: Program, point: Array) -> Position:
+    return Position(point, *jax.value_and_grad(log_density(program))(point))
 
-    def nearer(state: tuple[Array, Position]) -> tuple[Array, Position]:
-        point = centre + offset * 0.5 ** state[0]
-        return state[0] + 1, Position(point, *jax.value_and_grad(log_density(program))(point))
 
-    start = jnp.int32(0), Position(centre, jnp.array(-jnp.inf, centre.dtype), centre)
-    return lax.while_loop(lambda state: ~jnp.isfinite(state[1].density) & (state[0] < _TRIES), nearer, start)[1]
+def position_at(program: Program, point: np.ndarray) -> Position:
+    """In NumPy."""
+    return jax.device_get(_position(program, point))
+
+
+@compiled(quick_below=math.inf)
+def layout(program: Program, values: Mapping[str, Any]) -> tuple[Array, Array]:
+    """The point for these `values` by site, and which of its coordinates are sites of their own."""
+    sites = _unconstrained(program, values)
+    scalar = {name: jnp.full(value.shape, value.size == 1) for name, value in sites.items()}
+    return ravel_pytree(sites)[0], ravel_pytree(scalar)[0]
+
+
+def starting_point(program: Program, centre: np.ndarray, jitter: float, key: np.ndarray) -> Position:
+    """A random point near `centre`, moved nearer until its density is finite."""
+    offset = np.random.default_rng(key).uniform(-jitter, jitter, len(centre))
+    for halvings in range(_TRIES):
+        if np.isfinite((found := position_at(program, centre + offset * 0.5**halvings)).density):
+            return found
+    raise InputError("The posterior density is 0 wherever the sampler starts. Check that the priors suit the data.")
 
 
 @compiled(static=["pointwise", "predictive"], quick_below=3 * SMALL)
