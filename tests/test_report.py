@@ -3,6 +3,8 @@
 import html
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import countzoo as cz
@@ -68,3 +70,17 @@ def test_many_series_have_a_report(page):
     data = cz.load_example("fires_panel").query("area < 'u005'").assign(name=lambda own: "Area " + own["area"])
     text = page(cz.CountARMA("fires ~ 1", data, time="year", family="poisson", by="area").fit(), label="name")
     assert "Among 4 series" in text and rows_of(text, "Predictions")[1][0] == "Area u001"
+
+
+def test_a_hurdle_map_names_each_area_with_its_averages(page):
+    counties = cz.load_example("nc_sids")
+    data = counties.loc[counties.index.repeat(3), ["fips", "county", "deaths"]].reset_index(drop=True)
+    data["cost"] = data["deaths"] * np.random.default_rng(0).gamma(2, size=len(data)) * (data.index % 4 > 0)
+    fit = cz.Hurdle("cost ~ 1", data, group="fips").fit()
+    text = page(fit, geometry=cz.load_example("nc_sids_map"), label="county")
+    pointed = re.findall(r"<path [^>]*><title>(.*?): expected cost (.*?), chance of a zero (.*?)%</title>", text)
+    shown = pd.DataFrame([figures for _, *figures in pointed], [name for name, *_ in pointed]).astype(float)
+    expected = fit.predict().groupby(data["county"])[["mean", "p_zero"]].mean().loc[shown.index]
+    assert len(shown) == 100
+    np.testing.assert_allclose(shown[0], expected["mean"], rtol=0.01)
+    np.testing.assert_allclose(shown[1], 100 * expected["p_zero"], atol=0.5)

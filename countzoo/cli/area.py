@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from countzoo.cli.command import command
 from countzoo.cli.options import READING, RUNNING, Columns, Reading, Running, split_words
-from countzoo.cli.run import analyse, long_run, outlines
+from countzoo.cli.run import analyse, long_run, outlines, p_in_words
 from countzoo.errors import InputError, check_share
 
 
@@ -196,7 +196,7 @@ def area(
             with long_run(running, f"test_{parameter}") as arguments:
                 outcome = fit.test(parameter, running.bootstrap or 1000, **arguments)
             print(
-                f"Bootstrap test of {outcome.name}: p = {outcome['p_value']:.4g} ({outcome['replicates']} "
+                f"Bootstrap test of {outcome.name}: {p_in_words(outcome['p_value'])} ({outcome['replicates']} "
                 "replicates).\n"
             )
         return fit

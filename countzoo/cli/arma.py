@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from countzoo.cli.command import command
 from countzoo.cli.options import READING, RUNNING, Reading, Running
-from countzoo.cli.run import analyse, long_run, publish
+from countzoo.cli.run import analyse, long_run, p_in_words, publish
 from countzoo.errors import InputError
 
 
@@ -143,8 +143,7 @@ def arma(
             fit = orders.best if search and starts is None else model.fit(method, starts=starts, **arguments)
         if test and fit.status.usable:
             statistic, df, p_value = fit.wald_test(test)
-            chance = "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
-            print(f"Wald test of {test}: χ² = {statistic:.4g} on {df:g} df, p {chance}.\n")
+            print(f"Wald test of {test}: χ² = {statistic:.4g} on {df:g} df, {p_in_words(p_value)}.\n")
         return fit
 
     if by is None:

@@ -129,6 +129,12 @@ def publish(
     _write_report(result, named["predictions"], geometry, running.out, prefix, display, checks)
 
 
+def p_in_words(p: float) -> str:
+    from countzoo.results.summary import short_p_value
+
+    return f"p = {short_p_value(p)}".replace("= <", "< ")
+
+
 def _in_brief(checks: Any) -> str:
     failures = [
         textwrap.fill(_as_options(failure), 100, initial_indent="  ", subsequent_indent="    ")

@@ -24,16 +24,24 @@ _NAMED_AREAS, _EXTREMES = 30, 5
 
 def maps(result: Any, geometry: Any, period: Any = None, *, per: float = 1) -> Figure:
     """Maps of the estimate and of its relative deviation given the counts, for one period (the last by default)."""
+    return _maps(result, read_shapes(geometry, result.problem.area), period, per)
+
+
+def _maps(result: Any, shapes: Any, period: Any, per: float) -> Figure:
     frame, area, column = _one_period(result, period)
     layers = {_label(result, per): (per * frame[column], "viridis", (None, None))}
     if "sd" in frame or "rrmse" in frame:
         relative = frame["rate_sd" if column == "rate" else "sd"] / frame[column] if "sd" in frame else frame["rrmse"]
         layers["Relative deviation (%)"] = 100 * relative, "magma_r", (None, None)
-    return _mapped(read_shapes(geometry, area), frame, area, layers)
+    return _mapped(shapes, frame, area, layers)
 
 
 def exceedance(result: Any, geometry: Any, threshold: float | None = None, period: Any = None) -> Figure:
     """A map of the chance that each area's rate is above `threshold`, or else above the rate of all areas together."""
+    return _exceedance(result, read_shapes(geometry, result.problem.area), threshold, period)
+
+
+def _exceedance(result: Any, shapes: Any, threshold: float | None, period: Any) -> Figure:
     problem, (rows, title) = result.problem, _rows_of_period(result, period)
     if threshold is None:
         frame, label = result.relative_rates(problem.area, rows), "P(rate above the overall rate)"
@@ -46,9 +54,7 @@ def exceedance(result: Any, geometry: Any, threshold: float | None = None, perio
         excess = (result.rate_draws(rows) - check_threshold(threshold)) @ summing(groups, weights)
         frame, label = frame.assign(probability=np.mean(excess > 0, axis=0)), f"P(rate > {threshold:g})"
     frame.attrs["period"] = title
-    return _mapped(
-        read_shapes(geometry, problem.area), frame, problem.area, {label: (frame["probability"], "RdBu_r", (0, 1))}
-    )
+    return _mapped(shapes, frame, problem.area, {label: (frame["probability"], "RdBu_r", (0, 1))})
 
 
 def trend(result: Any, *, per: float = 1) -> Figure:
@@ -125,48 +131,42 @@ def residuals(result: Any) -> Figure:
 
 
 def sections(result: Any, geometry: Any, display: Display = PLAIN) -> list[Section]:
+    problem, per, ranked = result.problem, display.scale, _ranked(result, display)
+    unit, shapes = _label(result, per), None if geometry is None else read_shapes(geometry, problem.area)
+    said = findings.of_areas(ranked, ranked.attrs["overall"], unit, ranked.attrs["period"])
+    figure = estimates(result, label=display.label, per=per)
+    by_rank = Section("Estimates by area", "Lines, if any, are 95% intervals.", figure)
+    if shapes is None:
+        answer, further = [by_rank], []
+    else:
+        texts = [_pointed_at(row, problem, unit) for row in ranked.to_dict("records")]
+        drawn = pointable_map(shapes, ranked["id"], ranked["estimate"], texts, unit)
+        text = "Point at an area for its figures. " * (drawn is not None) + "Grey areas have no row in the data."
+        answer, further = [Section("Maps", text, _maps(result, shapes, None, per), pointable=drawn)], [by_rank]
+    answer.append(_extremes(ranked, problem, unit))
+    if _has_intervals(result):
+        if len(ratios := result.rate_ratios()):
+            answer.append(Section(ratios.title, "", ratios))
+        said += findings.of_ratios(ratios)
+        if problem.kinds.trend is not None:
+            answer.append(Section("Trend", "All areas together, with a 95% interval.", trend(result, per=per)))
+        if shapes is not None:
+            text = "Areas above 0.9 or below 0.1 very likely differ from the overall rate."
+            further.append(Section("Exceedance", text, _exceedance(result, shapes, None, None)))
+    return leading([*answer, *further, *_beside_the_counts(result)], len(answer), said)
+
+
+def _beside_the_counts(result: Any) -> list[Section]:
+    """A bootstrap of other rows, such as a forecast, has no counts, and gets none."""
     keys = result.problem.own.table.key_frame()
     if not result.predict()[keys.columns].equals(keys):
-        # A bootstrap of other rows, such as a forecast, has no counts to be checked against.
-        checks = []
-    else:
-        checks = [
-            Section(
-                "Model and direct estimates",
-                "The model pulls the direct estimates towards the regression, most where the counts are small.",
-                against_direct(result),
-            ),
-            Section(
-                "Residuals",
-                "Look for a trend or for outliers. Random effects follow the counts, so a spread below 1 is normal.",
-                residuals(result),
-            ),
-        ]
-    problem, per, ranked = result.problem, display.scale, _ranked(result, display)
-    unit, overall = _label(result, per), ranked.attrs["overall"]
-    said = findings.of_areas(ranked, overall, unit, ranked.attrs["period"])
-    shown = [
-        Section(
-            "Estimates by area", "Lines, if any, are 95% intervals.", estimates(result, label=display.label, per=per)
-        )
+        return []
+    pulled = "The model pulls the direct estimates towards the regression, most where the counts are small."
+    spread = "Look for a trend or for outliers. Random effects follow the counts, so a spread below 1 is normal."
+    return [
+        Section("Model and direct estimates", pulled, against_direct(result)),
+        Section("Residuals", spread, residuals(result)),
     ]
-    if geometry is not None:
-        texts = [_pointed_at(row, problem, unit) for row in ranked.to_dict("records")]
-        drawn = pointable_map(read_shapes(geometry, problem.area), ranked["id"], ranked["estimate"], texts, unit)
-        text = "Point at an area for its figures. " * (drawn is not None) + "Grey areas have no row in the data."
-        shown.insert(0, Section("Maps", text, maps(result, geometry, per=per), pointable=drawn))
-    shown.insert(1, _extremes(ranked, problem, unit))
-    answers = 2
-    if _has_intervals(result):
-        if problem.kinds.trend is not None:
-            shown.insert(2, Section("Trend", "All areas together, with a 95% interval.", trend(result, per=per)))
-        if len(ratios := result.rate_ratios()):
-            shown.insert(2, Section(ratios.title, "", ratios))
-        answers, said = len(shown) - (geometry is not None), said + findings.of_ratios(ratios)
-        if geometry is not None:
-            text = "Areas above 0.9 or below 0.1 very likely differ from the overall rate."
-            shown.append(Section("Exceedance", text, exceedance(result, geometry)))
-    return leading([*shown, *checks], answers, said)
 
 
 def predictions(result: Any) -> pd.DataFrame:

@@ -126,8 +126,9 @@ def residuals(result: Any) -> Figure:
 def sections(result: Any, geometry: Any = None, display: Display = PLAIN) -> list[Section]:
     model, fit, parts = _model(result), getattr(result, "fit", result), []
     timed, axes = len(model.problem.layout.schedule.lengths) > 1, len(model.problem.basis.coords)
+    frame = result.predict()
     if axes == 2 or geometry is not None:
-        frame, steps = result.predict(), _steps(model, None)
+        steps = _steps(model, None)
         text = "The smooth estimate. All panels share one scale." if timed else "The smooth estimate."
         parts.append(Section("Maps", text, _maps(model, frame, None, steps, geometry)))
         text = "The standard error of the logarithm of the rate: 0.1 is about ±20%, and 0.35 a factor of 2 either way."
@@ -137,9 +138,7 @@ def sections(result: Any, geometry: Any = None, display: Display = PLAIN) -> lis
             )
         )
     if axes == 1 and timed:
-        parts.append(
-            Section("Surface", "The smooth estimate at each place and time.", _surface(model, result.predict()))
-        )
+        parts.append(Section("Surface", "The smooth estimate at each place and time.", _surface(model, frame)))
     if timed or axes == 1:
         # The bootstrap's own intervals for a sum would take a second run.
         text = "Expected counts, with pointwise intervals from the " + (
@@ -158,7 +157,7 @@ def sections(result: Any, geometry: Any = None, display: Display = PLAIN) -> lis
     parts = leading(
         parts,
         sum(part.heading != "Precision" for part in parts),
-        findings.of_surface(model.problem, result.predict(), display),
+        findings.of_surface(model.problem, frame, display),
     )
     if isinstance(fit, CompositeFit):
         table = pd.concat([fit.smoothing, fit.effective_dimensions], axis=1)

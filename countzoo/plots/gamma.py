@@ -85,15 +85,15 @@ def residuals(result: Any) -> Figure:
 
 
 def sections(result: Any, geometry: Any, display: Display = PLAIN) -> list[Section]:
-    model = result.model
-    found = [] if geometry is None else [Section("Maps", "Averages over each area's rows.", maps(result, geometry))]
-    keys, said = model.problem.table.key_frame(), findings.of_amounts(model.problem, result.predict(), display)
+    model, predicted, found = result.model, result.predict(), []
+    keys, said = model.problem.table.key_frame(), findings.of_amounts(model.problem, predicted, display)
     if geometry is not None:
-        found[0] = found[0]._replace(pointable=_pointable(result, geometry, display))
-    if not result.predict().filter(keys.columns).equals(keys):
+        figure, drawn = maps(result, geometry), _pointable(model.problem, predicted, geometry, display)
+        found.append(Section("Maps", "Averages over each area's rows.", figure, pointable=drawn))
+    if not predicted.filter(keys.columns).equals(keys):
         # A bootstrap of other rows has no amounts to be checked against.
         return leading(found, 1, said)
-    means = np.isfinite(result.predict()["mean"]).all()
+    means = np.isfinite(predicted["mean"]).all()
     if model.problem.time is not None and means:
         found.append(Section("Over time", "Averages over the rows of each period.", over_time(result)))
     text = "Points should lie near the lines. Group effects follow the data, so slightly steeper points are normal."
@@ -107,9 +107,9 @@ def sections(result: Any, geometry: Any, display: Display = PLAIN) -> list[Secti
     return leading(found, 1 + (geometry is not None and model.problem.time is not None), said)
 
 
-def _pointable(result: Any, geometry: Any, display: Display) -> PointableMap | None:
-    problem, name = result.problem, _response(result)
-    averages = result.predict().groupby(area := problem.table.keys[0])[["mean", "p_zero"]].mean()
+def _pointable(problem: Any, predicted: pd.DataFrame, geometry: Any, display: Display) -> PointableMap | None:
+    name, area = problem.response, problem.table.keys[0]
+    averages = predicted.groupby(area)[["mean", "p_zero"]].mean()
     texts = [
         f"{own}: expected {name} {rounded(mean)}, chance of a zero {zero:.0%}"
         for own, mean, zero in zip(display.names(problem, averages.index), *averages.to_numpy().T, strict=True)

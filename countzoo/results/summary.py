@@ -65,10 +65,15 @@ def index_as_columns(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
 
 
 def readable_p_values(table: pd.DataFrame) -> pd.DataFrame:
-    """A copy with any `p_value` as text. No approximation behind one is good to more than three places."""
+    """A copy with any `p_value` as text."""
     if list(table.columns).count("p_value") != 1 or table["p_value"].dtype.kind != "f":
         return table.copy()
-    return table.assign(p_value=["-" if p != p else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]])
+    return table.assign(p_value=[short_p_value(p) for p in table["p_value"]])
+
+
+def short_p_value(p: float) -> str:
+    """No approximation behind one is good to more than three places."""
+    return "-" if p != p else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def short_number(value: float) -> str:
