@@ -15,8 +15,9 @@ from countzoo.data.examples import example_path
 
 METHOD = """
 Fits include building the model: ours and R's from a formula and a data frame, GPBoost's from arrays. Our
-replicates simulate, refit and compute best predictors. The peers' refits start at the estimates, and compute neither
-standard errors nor predictions. `glmer` uses nloptwrap without derivatives. The large case is simulated.
+replicates simulate, refit and compute best predictors, and their time includes the intervals of `predict()`. The peers'
+refits start at the estimates, and compute neither standard errors nor predictions.
+`glmer` uses nloptwrap without derivatives. The large case is simulated.
 """
 NC_COLUMNS = "deaths", "nonwhite", "fips", "births"
 
@@ -37,6 +38,11 @@ def fitting(case: str) -> Callable[[], Any]:
 def bootstrapping(case: str, n: int) -> Callable[[], Any]:
     fit = _builder(case)().fit()
     return lambda: fit.bootstrap(n, seed=1).predict()
+
+
+def replicating(n: int) -> Callable[[], Any]:
+    fit = _builder("nc")().fit()
+    return lambda: fit.bootstrap(n, seed=1)
 
 
 def correcting() -> Callable[[], Any]:
@@ -85,6 +91,12 @@ def measure() -> list[Row]:
         Row("`nc_iid` fit", fit, *peer("GPBoost", gpboost, "fit")),
         Row("The same", fit, *peer("lme4 `glmer`", run_r("mixed.R", "lme4", nc, "fit"), "fit")),
         Row("`nc_iid`, a replicate of 1,000", replicates, *peer("GPBoost refit", gpboost, "refit"), per=1000),
+        Row(
+            "The same without `predict()`",
+            timed(replicating, 1000, repeats=21),
+            *peer("GPBoost refit", gpboost, "refit"),
+            per=1000,
+        ),
         Row("100,000 independent areas, fit and predict", large, *peer("GPBoost", many, "fit"), growth(small, large)),
         Row("`fires_iid_ar1` fit", timed(fitting, "fires", repeats=21), *peer("glmmTMB", fires, "fit")),
         Row(

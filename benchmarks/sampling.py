@@ -21,6 +21,7 @@ Whole processes with each side's defaults, 4 chains of 1,000 draws (500 by our G
 peers keep no cache, so they run once. Effective draws are the least over the scalar parameters, per
 second of the warm run, from one seed. New York has the same priors of its deviation and share on both sides. The plain
 NumPyro models are in `benchmarks/peers/plain_numpyro.py`: they have our likelihoods, and similar priors.
+Our warm-up was designed with New York in view.
 """
 
 

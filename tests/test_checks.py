@@ -53,6 +53,18 @@ def test_the_measures_equal_their_definitions():
     assert measured.zeros().tolist() == (values == 0).sum(axis=1).tolist()
 
 
+def test_weights_that_join_all_pairs_count_only_the_nearest():
+    places = np.random.default_rng(0).random(60)
+    weights = 1 / (np.abs(places - places[:, None]) + np.diag(np.full(60, np.inf)))
+    nearest = weights >= np.sort(weights, axis=1)[:, [-12]]
+    values = np.random.default_rng(1).poisson(5.0, (30, 60)).astype(float)
+    found = (
+        Discrepancies(values, np.arange(60), np.zeros(60, int), links=sparse.csr_array(links)).spatial()
+        for links in (weights, 1.0 * nearest)
+    )
+    np.testing.assert_allclose(*found)
+
+
 def test_the_order_of_rows_changes_nothing_and_a_seed_repeats():
     data = cz.load_example("nc_sids")
     one, other = (nc_model(own).fit() for own in (data, data[::-1]))
