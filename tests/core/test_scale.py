@@ -95,7 +95,7 @@ def test_a_cluster_gives_the_same_results_and_survives_a_killed_worker(fit, tmp_
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
         killing = Meddling(14, lambda: os.kill(victim, signal.SIGKILL), client)
-        assert_same(fit.bootstrap(1500, seed=1, executor=killing), fit.bootstrap(1500, seed=1))
+        assert_same(fit.bootstrap(1500, seed=1, batch_size=50, executor=killing), fit.bootstrap(1500, seed=1))
         assert killing.tasks > 14 and victim not in client.run(os.getpid).values()
         assert_same(fit.model.sample(50, 50, 2, seed=1, executor=client), fit.model.sample(50, 50, 2, seed=1))
         pd.testing.assert_frame_equal(
@@ -133,9 +133,9 @@ def test_a_cluster_gives_the_same_results_and_survives_a_killed_worker(fit, tmp_
 def test_after_ctrl_c_the_same_call_resumes(fit, tmp_path):
     path = tmp_path / "progress"
     with pytest.raises(KeyboardInterrupt):
-        fit.bootstrap(2000, checkpoint=path, executor=Meddling(30, interrupt))
+        fit.bootstrap(2000, batch_size=50, checkpoint=path, executor=Meddling(30, interrupt))
     counting = Meddling()
-    resumed = fit.bootstrap(2000, checkpoint=path, executor=counting)
+    resumed = fit.bootstrap(2000, batch_size=50, checkpoint=path, executor=counting)
     assert 0 < counting.tasks < 30
     assert_same(resumed, fit.bootstrap(2000, seed=resumed.seed))
     other = nc_model(fit.simulate(seed=0)).fit()
@@ -184,7 +184,7 @@ def test_a_study_measures_what_the_bootstrap_does(fit):
 
 
 def test_batches_shrink_with_the_memory(monkeypatch):
-    assert batches.choose_batch_size(1000) == 50
+    assert batches.choose_batch_size(1000) == 125
     monkeypatch.setattr(batches, "free_memory", lambda: 20_000 * batches.cores())
     assert batches.choose_batch_size(1000) == 5
 
