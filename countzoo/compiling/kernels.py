@@ -18,6 +18,7 @@ from countzoo.compiling.ordering import ordered, restored
 SMALL = 6000
 """A search over fewer values than this takes milliseconds even without optimisation."""
 _LIGHT = 200_000
+"""Kernels on fewer values than this sum in plain loops."""
 # Each holds hundreds of memory maps, of which Linux allows a process about 65,000.
 _MOST_IN_MEMORY = 100
 _SETTINGS = (

@@ -1,6 +1,7 @@
 """What the engine asks of an effect, and all that follows from a sparse precision matrix."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -26,7 +27,7 @@ class Diagonal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effect:
+class Effect(ABC):
     """Values of this `shape`, normal with covariance variance × Q⁻¹ for a unit precision Q.
 
     `name` is their site in a program. The first of the `scalars` is their deviation.
@@ -40,29 +41,29 @@ class Effect:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @abstractmethod
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of Q's entries over the flattened values: the diagonal, then each pair once."""
-        raise NotImplementedError
 
+    @abstractmethod
     def precision(self, own: Own) -> Array:
         """Q at the `entries`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def log_determinant(self, own: Own) -> Any:
         """Of Q, within any constraints."""
-        raise NotImplementedError
 
+    @abstractmethod
     def form(self, own: Own, left: Array, right: Array) -> Array:
         """left'Q right."""
-        raise NotImplementedError
 
+    @abstractmethod
     def draw(self, key: Array, own: Own) -> Array:
         """Values with a variance parameter of 1."""
-        raise NotImplementedError
 
+    @abstractmethod
     def prior(self, deviation: Array, own: Own) -> Any:
         """The NumPyro distribution of the values, with their axes reversed."""
-        raise NotImplementedError
 
     def relaxed_prior(self, deviation: Array, own: Own) -> Any:
         """A distribution without constraints, whose `constrained` values have the `prior`."""

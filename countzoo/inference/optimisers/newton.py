@@ -140,7 +140,7 @@ def _direction(x: Array, point: Evaluation, lower: ArrayLike, upper: ArrayLike) 
 
 
 def _solve_downhill(hessian: Array, gradient: Array, free: Array) -> Array:
-    """Solve with the Hessian, scaled to a unit diagonal and its eigenvalues made positive."""
+    """Solve with the Hessian, scaled to a unit diagonal and made positive by its last pivot or its eigenvalues."""
     diagonal = jnp.abs(jnp.diag(hessian))
     scale = jnp.where(free, lax.rsqrt(diagonal + 1e-14 * jnp.max(diagonal * free) + 1e-30), 0.0)
     matrix, vector = hessian * scale * scale[:, None] + jnp.diag(1.0 - free), scale * gradient

@@ -19,7 +19,7 @@ _LEAST_GAIN = 0.15
 def first_variances(gradient: Gradient, point: np.ndarray, key: np.ndarray) -> np.ndarray:
     """One over each coordinate's curvature near `point`, and at most 1.
 
-    With unit variances the best known parameter sets every coordinate's step, and a large model spends a third of its
+    With unit variances the best known parameter sets every coordinate's step, and a large model spends much of its
     time in the first hundred steps of warm-up.
     """
     signs = np.random.default_rng([*key, 1]).choice([-1.0, 1.0], (_PROBES, len(point)))

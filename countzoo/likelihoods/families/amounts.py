@@ -1,5 +1,6 @@
 """Positive amounts: the Gamma, the lognormal, and the generalised Gamma that contains both."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -40,9 +41,9 @@ class Amounts(Likelihood):
     def statistic(self, log_amount: Any, module: Any) -> Any:
         return module.exp(log_amount)
 
+    @abstractmethod
     def general_form(self, extra: Extra, module: Any) -> tuple[Any, Any]:
         """The generalised Gamma's sigma and q."""
-        raise NotImplementedError
 
     def mean_factor(self, extra: Extra) -> Any:
         return jnp.exp(log_moment(*self.general_form(extra, jnp)))

@@ -1,5 +1,6 @@
 """What the engine asks of a response family."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -29,7 +30,7 @@ class Observed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class Likelihood(ABC):
     """The distribution of a row's response, given its `linear` predictor. A row of size 0 must count for nothing.
 
     With `fractional`, counts need not be whole, and Gamma functions take the place of factorials.
@@ -66,7 +67,7 @@ class Likelihood:
 
     def exponential_form(self, data: Observed, linear: Array, extra: Extra) -> tuple[Array, Array, Array]:
         """(a, count, mean) such that adding u to the predictor gives a + count·w − mean·eʷ, with w = sign·u."""
-        raise NotImplementedError
+        raise NotImplementedError("Only a family with a sign has this form. Any other gives its own log_kernel.")
 
     def rate(self, linear: Array) -> Array:
         """The inverse link."""
@@ -77,10 +78,11 @@ class Likelihood:
         return 1.0
 
     def cdf(self, data: Observed, linear: Array, extra: Extra) -> Array:
-        raise NotImplementedError
+        """Optional, since no fit needs it."""
+        raise NotImplementedError(f"{type(self).__name__} has no distribution function.")
 
-    def draw(self, key: Array, size: Array, linear: Array, extra: Extra) -> Observed:
-        raise NotImplementedError
+    @abstractmethod
+    def draw(self, key: Array, size: Array, linear: Array, extra: Extra) -> Observed: ...
 
     def distribution(self, size: Array, linear: Array, extra: Extra) -> Any:
         """The NumPyro distribution of rows that have data, or None if `log_density` and `draw` are to make one."""
